@@ -1,0 +1,189 @@
+//! Reads a finished guard: thresholds, clipping and trimming.
+
+use super::rank::{Rank, Ranking, Unit, header};
+use crate::lanes::{Lanes, Layout, Measure, NULL_CELL, Statistic, float_cell};
+use crate::mask::{self, WORLDS};
+use crate::payload::{self, Kind, Reader, Result, Writer};
+use crate::state::Partial;
+
+/// A decoded guarded payload. Reuse one for many: it keeps its allocations.
+#[derive(Default)]
+pub struct GuardedPartial {
+    /// The units that need no clipping, and rows without a unit.
+    pub(super) lanes: Partial,
+    /// Whether the group has more units than any threshold.
+    pub(super) crowded: bool,
+    pub(super) words: Vec<i128>,
+}
+
+impl GuardedPartial {
+    pub(super) fn write_kept(layout: &Layout, crowded: bool, words: &[i128], writer: &mut Writer) {
+        let parts = words.chunks_exact(layout.measures.len() + 1);
+        writer.byte(crowded.into());
+        writer.varint(parts.len() as u128);
+        for part in parts {
+            writer.word((part[0] >> 64) as u64);
+            if !layout.paired {
+                writer.word(part[0] as u64);
+            }
+            part[1..].iter().for_each(|&cell| writer.cell(cell));
+        }
+    }
+
+    pub fn decode(&mut self, layout: &Layout, payload: &[u8]) -> Result<()> {
+        payload::open(payload, Kind::Guarded, |reader| self.read(layout, reader))
+    }
+
+    fn read(&mut self, layout: &Layout, reader: &mut Reader) -> Result<()> {
+        self.lanes.read(layout, reader)?;
+        self.crowded = reader.byte()? != 0;
+        self.words.clear();
+        for _ in 0..reader.varint()? {
+            let digest = reader.word()?;
+            let mask = if layout.paired { mask::of_digest(digest) } else { reader.word()? };
+            self.words.push(header(digest, mask));
+            for _ in &layout.measures {
+                self.words.push(reader.cell()?);
+            }
+        }
+        Ok(())
+    }
+
+    /// The worlds in which the group has a row, if fewer than `threshold` units count as none.
+    pub fn worlds(&self, layout: &Layout, threshold: usize) -> u64 {
+        let units = || Unit::split(layout, &self.words);
+        if !self.crowded && units().count() < threshold {
+            return self.lanes.worlds();
+        }
+        units().flat_map(Unit::parts).fold(self.lanes.worlds(), |worlds, (mask, _)| worlds | mask)
+    }
+
+    /// As [`Partial::statistic`], with no unit's influence above that of the
+    /// `threshold`-th most extreme one.
+    pub fn statistic(&self, layout: &Layout, statistic: Statistic, threshold: usize) -> Lanes {
+        let ranking = match statistic {
+            Statistic::Total(measure) => Ranking::Magnitude(measure),
+            Statistic::Max(measure) => Ranking::Largest(measure),
+            Statistic::Mean { sum, count } => Ranking::HighMean { sum, count },
+        };
+        let ranked = self.ranked(layout, ranking);
+        if ranked.len() < threshold {
+            // No unit with a value has reached the lanes, so this is the answer without them.
+            return self.lanes.statistic(layout, statistic);
+        }
+        match statistic {
+            Statistic::Total(measure) => self.clipped_total(layout, measure, &ranked, threshold),
+            _ if ranked.len() < 2 * threshold => Lanes::EMPTY,
+            Statistic::Max(measure) => {
+                let mut lanes = self.lanes.lanes(layout, measure);
+                ranked[threshold - 1..]
+                    .iter()
+                    .for_each(|(_, unit)| unit.add_to(layout, measure, &mut lanes));
+                lanes
+            }
+            Statistic::Mean { sum, count } => {
+                self.clipped_mean(layout, sum, count, &ranked, threshold)
+            }
+        }
+    }
+
+    /// The kept units that have a value, most extreme first.
+    fn ranked(&self, layout: &Layout, ranking: Ranking) -> Vec<(Rank, Unit<'_>)> {
+        let mut ranked: Vec<_> = Unit::split(layout, &self.words)
+            .filter_map(|unit| Some((ranking.rank(layout, unit)?, unit)))
+            .collect();
+        ranked.sort_unstable_by(|a, b| a.0.highest_first(&b.0));
+        ranked
+    }
+
+    fn clipped_total(
+        &self,
+        layout: &Layout,
+        index: usize,
+        ranked: &[(Rank, Unit)],
+        threshold: usize,
+    ) -> Lanes {
+        let measure = layout.measures[index];
+        let (extreme, ordinary) = ranked.split_at(threshold - 1);
+        let (bar, last) = ordinary[0];
+        let exact_bar = last
+            .lanes(layout, index)
+            .cells
+            .map(i128::saturating_abs)
+            .into_iter()
+            .max()
+            .unwrap_or(0);
+        let clip = |cell: i128| match measure {
+            Measure::FloatSum => float_cell(clamp(measure.as_float(cell), -bar.score, bar.score)),
+            _ => cell.clamp(-exact_bar, exact_bar),
+        };
+        let mut lanes = self.lanes.lanes(layout, index);
+        ordinary.iter().for_each(|(_, unit)| unit.add_to(layout, index, &mut lanes));
+        for (_, unit) in extreme {
+            let own = unit.lanes(layout, index);
+            mask::worlds(own.present)
+                .for_each(|world| lanes.add(measure, 1 << world, clip(own.cells[world])));
+        }
+        lanes
+    }
+
+    fn clipped_mean(
+        &self,
+        layout: &Layout,
+        sum: usize,
+        count: usize,
+        ranked: &[(Rank, Unit)],
+        threshold: usize,
+    ) -> Lanes {
+        let bar = |ranking| {
+            self.ranked(layout, ranking).get(threshold - 1).map_or(Rank::LOWEST, |entry| entry.0)
+        };
+        let rankings = [
+            Ranking::HighMean { sum, count },
+            Ranking::LowMean { sum, count },
+            Ranking::Magnitude(count),
+        ];
+        let bars = rankings.map(bar);
+        let (highest, lowest, heaviest) = (bars[0].score, -bars[1].score, bars[2].score);
+
+        // Units inside all three bars add up exactly, as they would have in the lanes.
+        let (mut sums, mut counts) =
+            (self.lanes.lanes(layout, sum), self.lanes.lanes(layout, count));
+        let (mut clipped_sums, mut clipped_counts, mut present) = ([0.0; WORLDS], [0.0; WORLDS], 0);
+        for &(_, unit) in ranked {
+            let beyond = |(ranking, bar): (&Ranking, &Rank)| {
+                ranking.rank(layout, unit).is_some_and(|rank| rank.score > bar.score)
+            };
+            if !rankings.iter().zip(&bars).any(beyond) {
+                unit.add_to(layout, sum, &mut sums);
+                unit.add_to(layout, count, &mut counts);
+                continue;
+            }
+            let (own_sums, own_counts) = (unit.lanes(layout, sum), unit.lanes(layout, count));
+            present |= own_sums.present;
+            for world in mask::worlds(own_sums.present) {
+                let cell = own_counts.cells[world];
+                let rows =
+                    if cell == NULL_CELL { 0.0 } else { layout.measures[count].as_float(cell) };
+                let mean = clamp(
+                    layout.measures[sum].as_float(own_sums.cells[world]) / rows,
+                    lowest,
+                    highest,
+                );
+                clipped_sums[world] += mean * rows.min(heaviest);
+                clipped_counts[world] += rows.min(heaviest);
+            }
+        }
+        let (exact_sums, exact_counts) =
+            (sums.floats(layout.measures[sum]), counts.floats(layout.measures[count]));
+        Lanes::from_floats(present | sums.present, |world| {
+            (exact_sums[world] + clipped_sums[world])
+                / (exact_counts[world] + clipped_counts[world])
+        })
+    }
+}
+
+/// Unlike `f64::clamp`, turns NaN into a bound and cannot panic.
+fn clamp(value: f64, lowest: f64, highest: f64) -> f64 {
+    value.min(highest).max(lowest)
+}

@@ -1,0 +1,135 @@
+//! How extreme a unit is.
+
+use std::cmp::Ordering;
+
+use crate::lanes::{Lanes, Layout, NULL_CELL, Statistic};
+use crate::mask;
+
+/// One order of units, most extreme first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Ranking {
+    Magnitude(usize),
+    Largest(usize),
+    HighMean { sum: usize, count: usize },
+    LowMean { sum: usize, count: usize },
+}
+
+/// A unit's place in a ranking. Digests break ties, so the order is total and
+/// does not depend on how rows were partitioned.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Rank {
+    pub score: f64,
+    pub digest: u64,
+}
+
+impl Rank {
+    pub const LOWEST: Self = Self { score: f64::NEG_INFINITY, digest: 0 };
+
+    #[inline(always)]
+    pub fn reaches(self, other: Self) -> bool {
+        self.score > other.score || (self.score == other.score && self.digest >= other.digest)
+    }
+
+    pub fn highest_first(&self, other: &Self) -> Ordering {
+        (other.score + 0.0).total_cmp(&(self.score + 0.0)).then(other.digest.cmp(&self.digest))
+    }
+}
+
+impl Ranking {
+    pub fn of(statistic: Statistic) -> Vec<Self> {
+        match statistic {
+            Statistic::Total(measure) => vec![Self::Magnitude(measure)],
+            Statistic::Max(measure) => vec![Self::Largest(measure)],
+            Statistic::Mean { sum, count } => {
+                vec![
+                    Self::Magnitude(count),
+                    Self::HighMean { sum, count },
+                    Self::LowMean { sum, count },
+                ]
+            }
+        }
+    }
+
+    /// The score of one row's cells; `None` if it has no value.
+    #[inline(always)]
+    pub fn score(self, layout: &Layout, cell: impl Fn(usize) -> i128) -> Option<f64> {
+        let value = |measure: usize| {
+            let cell = cell(measure);
+            (cell != NULL_CELL).then(|| layout.measures[measure].as_float(cell))
+        };
+        let score = match self {
+            Self::Magnitude(measure) => value(measure)?.abs(),
+            Self::Largest(measure) => value(measure)?,
+            Self::HighMean { sum, count } => value(sum)? / value(count)?,
+            Self::LowMean { sum, count } => -value(sum)? / value(count)?,
+        };
+        // Finite values can add up to NaN, by way of infinity.
+        Some(if score.is_nan() { f64::INFINITY } else { score })
+    }
+
+    /// A unit ranks by the world in which it is most extreme.
+    pub fn rank(self, layout: &Layout, unit: Unit) -> Option<Rank> {
+        let score = if unit.words.len() == unit.stride {
+            self.score(layout, |measure| unit.words[measure + 1])?
+        } else {
+            let (first, second) = match self {
+                Self::Magnitude(measure) | Self::Largest(measure) => (measure, measure),
+                Self::HighMean { sum, count } | Self::LowMean { sum, count } => (sum, count),
+            };
+            let (firsts, seconds) = (unit.lanes(layout, first), unit.lanes(layout, second));
+            let in_world = |world: usize| {
+                self.score(layout, |measure| {
+                    if measure == first { firsts.cells[world] } else { seconds.cells[world] }
+                })
+            };
+            mask::worlds(firsts.present).filter_map(in_world).reduce(f64::max)?
+        };
+        Some(Rank { score, digest: unit.digest() })
+    }
+}
+
+/// One unit's totals in one group: one or more *parts*, each a header (digest
+/// above, mask below) and then a cell a measure. A unit has several parts when
+/// a filter has given its rows different masks.
+#[derive(Clone, Copy)]
+pub(super) struct Unit<'a> {
+    pub words: &'a [i128],
+    stride: usize,
+}
+
+pub(super) fn header(digest: u64, mask: u64) -> i128 {
+    (u128::from(digest) << 64 | u128::from(mask)) as i128
+}
+
+impl<'a> Unit<'a> {
+    /// The units in `words`, where a unit's parts are neighbours.
+    pub fn split(layout: &Layout, mut words: &'a [i128]) -> impl Iterator<Item = Self> + use<'a> {
+        let stride = layout.measures.len() + 1;
+        std::iter::from_fn(move || {
+            let digest = words.first()? >> 64;
+            let parts =
+                words.iter().step_by(stride).take_while(|&&header| header >> 64 == digest).count();
+            Some(Self { words: words.split_off(..parts * stride)?, stride })
+        })
+    }
+
+    pub fn digest(self) -> u64 {
+        (self.words[0] >> 64) as u64
+    }
+
+    pub fn parts(self) -> impl Iterator<Item = (u64, &'a [i128])> {
+        self.words.chunks_exact(self.stride).map(|part| (part[0] as u64, &part[1..]))
+    }
+
+    pub fn add_to(self, layout: &Layout, measure: usize, lanes: &mut Lanes) {
+        for (mask, cells) in self.parts() {
+            lanes.add(layout.measures[measure], mask, cells[measure]);
+        }
+    }
+
+    pub fn lanes(self, layout: &Layout, measure: usize) -> Lanes {
+        let mut lanes = Lanes::EMPTY;
+        self.add_to(layout, measure, &mut lanes);
+        lanes
+    }
+}

@@ -1,0 +1,334 @@
+//! Exact integer sums: narrow lanes that cascade into 128-bit ones.
+
+use super::Routed;
+use super::vector::{Block, Lane};
+use crate::cpu::{self, Cpu};
+use crate::lanes::Lanes;
+use crate::mask::WORLDS;
+
+/// A batch uses the narrowest lanes that take at least this many of its values
+/// between two cascades.
+const ROWS_PER_CASCADE: u64 = 128;
+
+/// The sums of 32 worlds, and the sum over all rows.
+#[derive(Clone, Copy, Default)]
+struct Wide {
+    lanes: [i128; 32],
+    total: i128,
+}
+
+/// Wide sums by block, allocated when a block first cascades.
+#[derive(Default)]
+struct Overflow {
+    blocks: Vec<Option<Box<Wide>>>,
+    allocated: usize,
+}
+
+impl Overflow {
+    fn at(&mut self, block: usize) -> &mut Wide {
+        if self.blocks.len() <= block {
+            self.blocks.resize_with(block + 1, || None);
+        }
+        self.blocks[block].get_or_insert_with(|| {
+            self.allocated += 1;
+            Box::default()
+        })
+    }
+
+    fn take(&mut self, block: usize) -> Wide {
+        let taken = self.blocks.get_mut(block).and_then(Option::take);
+        self.allocated -= usize::from(taken.is_some());
+        taken.map_or_else(Wide::default, |wide| *wide)
+    }
+}
+
+trait Narrow: Lane + Into<i128> {
+    const MAX: u64;
+    fn truncate(value: i64) -> Self;
+}
+
+macro_rules! narrow {
+    ($($lane:ty),*) => {$(
+        impl Narrow for $lane {
+            const MAX: u64 = <$lane>::MAX as u64;
+            #[inline(always)]
+            fn truncate(value: i64) -> Self {
+                value as Self
+            }
+        }
+    )*};
+}
+narrow!(i16, i32, i64);
+
+/// What a block has taken since its last cascade.
+#[derive(Clone, Copy, Default)]
+struct Load {
+    total: i64,
+    /// The sum of magnitudes, which no lane can exceed.
+    magnitude: u64,
+}
+
+/// The lanes of one width.
+#[derive(Default)]
+struct Tier<T> {
+    blocks: Vec<Block<T>>,
+    loads: Vec<Load>,
+}
+
+impl<T: Narrow> Tier<T> {
+    #[cold]
+    fn cascade(&mut self, block: usize, wide: &mut Wide) {
+        let Some(lanes) = self.blocks.get_mut(block) else { return };
+        for (wide, narrow) in wide.lanes.iter_mut().zip(std::mem::take(lanes).0) {
+            *wide = wide.wrapping_add(narrow.into());
+        }
+        wide.total = wide.total.wrapping_add(std::mem::take(&mut self.loads[block]).total.into());
+    }
+
+    /// `bound` is at least the magnitude of every value.
+    #[inline(always)]
+    fn add(
+        &mut self,
+        cpu: Cpu,
+        overflow: &mut Overflow,
+        halves: usize,
+        rows: &Routed,
+        bound: u64,
+        values: impl Source,
+    ) {
+        self.blocks.resize_with(rows.slot_count * halves, Block::default);
+        self.loads.resize(rows.slot_count * halves, Load::default());
+        for half in 0..halves {
+            match rows.only_slot {
+                Some(slot) => {
+                    let block = slot as usize * halves + half;
+                    self.add_to_one(cpu, overflow, block, 32 * half, rows.masks, bound, values);
+                }
+                None => self.scatter(cpu, overflow, halves, half, rows, values),
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn scatter(
+        &mut self,
+        cpu: Cpu,
+        overflow: &mut Overflow,
+        halves: usize,
+        half: usize,
+        rows: &Routed,
+        values: impl Source,
+    ) {
+        let mut next = 0;
+        // The cascade is outside the inner loop, which so keeps its state in registers.
+        while next < rows.slots.len() {
+            let (blocks, loads) = (&mut self.blocks[..], &mut self.loads[..]);
+            let remaining =
+                rows.slots[next..].iter().zip(&rows.masks[next..]).zip(values.from(next));
+            let mut full = None;
+            for ((&slot, &mask), value) in remaining {
+                let block = slot as usize * halves + half;
+                let load = &mut loads[block];
+                let magnitude = load.magnitude + value.unsigned_abs();
+                if magnitude > T::MAX {
+                    full = Some(block);
+                    break;
+                }
+                *load = Load { total: load.total.wrapping_add(value), magnitude };
+                T::add_masked(
+                    cpu,
+                    &mut blocks[block],
+                    (mask >> (32 * half)) as u32,
+                    T::truncate(value),
+                );
+                next += 1;
+            }
+            let Some(block) = full else { break };
+            self.cascade(block, overflow.at(block));
+        }
+    }
+
+    /// With one group the lanes stay in registers.
+    #[inline(always)]
+    #[expect(clippy::too_many_arguments)]
+    fn add_to_one(
+        &mut self,
+        cpu: Cpu,
+        overflow: &mut Overflow,
+        block: usize,
+        shift: usize,
+        masks: &[u64],
+        bound: u64,
+        values: impl Source,
+    ) {
+        let mut next = 0;
+        while next < masks.len() {
+            let room = (T::MAX - self.loads[block].magnitude) / bound.max(1);
+            let count = room.min((masks.len() - next) as u64) as usize;
+            let (mut lanes, mut total) = (self.blocks[block], 0i64);
+            for (&mask, value) in masks[next..next + count].iter().zip(values.from(next)) {
+                T::add_masked(cpu, &mut lanes, (mask >> shift) as u32, T::truncate(value));
+                total = total.wrapping_add(value);
+            }
+            self.blocks[block] = lanes;
+            self.loads[block].total += total;
+            self.loads[block].magnitude += count as u64 * bound;
+            next += count;
+            if next < masks.len() {
+                self.cascade(block, overflow.at(block));
+            }
+        }
+    }
+
+    fn size(&self) -> usize {
+        self.blocks.capacity() * size_of::<Block<T>>() + self.loads.capacity() * size_of::<Load>()
+    }
+}
+
+/// Values that fit an `i64`, however they are stored.
+trait Source: Copy {
+    fn from(self, row: usize) -> impl Iterator<Item = i64>;
+}
+
+#[derive(Clone, Copy)]
+struct Ones;
+
+impl Source for Ones {
+    #[inline(always)]
+    fn from(self, _: usize) -> impl Iterator<Item = i64> {
+        (0..usize::MAX).map(|_| 1)
+    }
+}
+
+impl Source for &[i64] {
+    #[inline(always)]
+    fn from(self, row: usize) -> impl Iterator<Item = i64> {
+        self[row..].iter().copied()
+    }
+}
+
+impl Source for &[i128] {
+    #[inline(always)]
+    fn from(self, row: usize) -> impl Iterator<Item = i64> {
+        self[row..].iter().map(|&value| value as i64)
+    }
+}
+
+/// One [`crate::Measure::Sum`] for all slots.
+pub(super) struct Sums {
+    /// Blocks a slot: one if masks are paired, else two.
+    halves: usize,
+    short: Tier<i16>,
+    medium: Tier<i32>,
+    long: Tier<i64>,
+    overflow: Overflow,
+}
+
+impl Sums {
+    pub fn new(paired: bool) -> Self {
+        Self {
+            halves: if paired { 1 } else { 2 },
+            short: Tier::default(),
+            medium: Tier::default(),
+            long: Tier::default(),
+            overflow: Overflow::default(),
+        }
+    }
+
+    pub fn count(&mut self, rows: &Routed) {
+        self.add_narrow(rows, 1, Ones);
+    }
+
+    pub fn add_i64(&mut self, rows: &Routed, values: &[i64]) {
+        let bound = cpu::dispatch(
+            #[inline(always)]
+            |_| values.iter().fold(0, |bits, value| bits | value.unsigned_abs()),
+        );
+        if !self.add_narrow(rows, bound, values) {
+            self.add_wide(rows, values.iter().map(|&value| value.into()));
+        }
+    }
+
+    pub fn add_i128(&mut self, rows: &Routed, values: &[i128]) {
+        let (bound, excess) = cpu::dispatch(
+            #[inline(always)]
+            |_| {
+                values.iter().fold((0, 0), |(bits, excess), &value| {
+                    let (low, high) = (value as i64, (value >> 64) as i64);
+                    (bits | low.unsigned_abs(), excess | (high ^ (low >> 63)))
+                })
+            },
+        );
+        if excess != 0 || !self.add_narrow(rows, bound, values) {
+            self.add_wide(rows, values.iter().copied());
+        }
+    }
+
+    /// Returns false, having added nothing, if no narrow lane suits `bound`.
+    fn add_narrow(&mut self, rows: &Routed, bound: u64, values: impl Source) -> bool {
+        let Self { halves, short, medium, long, overflow } = self;
+        cpu::dispatch(
+            #[inline(always)]
+            |cpu| {
+                match bound.saturating_mul(ROWS_PER_CASCADE) {
+                    need if need <= i16::MAX as u64 => {
+                        short.add(cpu, overflow, *halves, rows, bound, values)
+                    }
+                    need if need <= i32::MAX as u64 => {
+                        medium.add(cpu, overflow, *halves, rows, bound, values)
+                    }
+                    need if need <= i64::MAX as u64 => {
+                        long.add(cpu, overflow, *halves, rows, bound, values)
+                    }
+                    _ => return false,
+                }
+                true
+            },
+        )
+    }
+
+    fn add_wide(&mut self, rows: &Routed, values: impl Iterator<Item = i128>) {
+        for ((&slot, &mask), value) in rows.slots.iter().zip(rows.masks).zip(values) {
+            for half in 0..self.halves {
+                let wide = self.overflow.at(slot as usize * self.halves + half);
+                wide.total = wide.total.wrapping_add(value);
+                for lane in crate::mask::worlds(u64::from((mask >> (32 * half)) as u32)) {
+                    wide.lanes[lane] = wide.lanes[lane].wrapping_add(value);
+                }
+            }
+        }
+    }
+
+    pub fn absorb(&mut self, slot: usize, lanes: &Lanes) {
+        for half in 0..self.halves {
+            let wide = self.overflow.at(slot * self.halves + half);
+            for (lane, cell) in wide.lanes.iter_mut().zip(&lanes.cells[32 * half..]) {
+                *lane = lane.wrapping_add(*cell);
+            }
+            wide.total = wide.total.wrapping_add(lanes.cells[0]).wrapping_add(lanes.cells[32]);
+        }
+    }
+
+    /// Returns a slot's sums and zeroes it.
+    pub fn take(&mut self, slot: usize) -> [i128; WORLDS] {
+        let mut cells = [0; WORLDS];
+        for half in 0..self.halves {
+            let block = slot * self.halves + half;
+            let mut wide = self.overflow.take(block);
+            self.short.cascade(block, &mut wide);
+            self.medium.cascade(block, &mut wide);
+            self.long.cascade(block, &mut wide);
+            cells[32 * half..][..32].copy_from_slice(&wide.lanes);
+            if self.halves == 1 {
+                cells[32..].copy_from_slice(&wide.lanes.map(|lane| wide.total.wrapping_sub(lane)));
+            }
+        }
+        cells
+    }
+
+    pub fn size(&self) -> usize {
+        let wide = self.overflow.blocks.capacity() * size_of::<usize>()
+            + self.overflow.allocated * size_of::<Wide>();
+        self.short.size() + self.medium.size() + self.long.size() + wide
+    }
+}

@@ -1,0 +1,136 @@
+use pac_core::quantile::Sample;
+use pac_core::{
+    Batch, Column, Guard, GuardedPartial, Guards, Layout, Measure, Statistic, Values, mask,
+};
+use proptest::prelude::*;
+
+/// A unit's digest, row count, sum and maximum.
+type Totals = (u64, i64, i64, i64);
+
+const STATISTICS: [Statistic; 3] =
+    [Statistic::Total(1), Statistic::Mean { sum: 1, count: 0 }, Statistic::Max(2)];
+
+fn guards() -> Guards {
+    let layout = Layout {
+        measures: vec![Measure::Sum, Measure::Sum, Measure::Max { wide: false }],
+        paired: true,
+    };
+    Guards { layout, statistics: STATISTICS.to_vec(), min_units: 2 }
+}
+
+fn guarded(units: &[Totals], partition_size: usize) -> GuardedPartial {
+    let finish = |mut guard: Guard| {
+        let mut payload = Vec::new();
+        guard.take_payload(0, &mut payload);
+        payload
+    };
+    let mut merged = Guard::new(guards());
+    merged.grow(1);
+    for partition in units.chunks(partition_size) {
+        let mut guard = Guard::new(guards());
+        guard.grow(1);
+        for units in partition.chunks(50) {
+            let values = [|unit: &Totals| unit.1, |unit: &Totals| unit.2, |unit: &Totals| unit.3]
+                .map(|field| units.iter().map(field).collect::<Vec<_>>());
+            let columns =
+                values.each_ref().map(|values| Column { values: Values::I64(values), valid: None });
+            let digests: Vec<u64> = units.iter().map(|unit| unit.0).collect();
+            guard.update(&Batch {
+                rows: units.len(),
+                digests: Some(&digests),
+                columns: &columns,
+                ..Batch::default()
+            });
+        }
+        merged.merge(0, &finish(guard)).unwrap();
+    }
+    let mut partial = GuardedPartial::default();
+    partial.decode(&guards().layout, &finish(merged)).unwrap();
+    partial
+}
+
+/// The guards as the manual states them, over all units at once.
+fn reference(units: &[Totals], t: usize, world: usize) -> [Option<f64>; 3] {
+    if units.len() < t {
+        return [None; 3];
+    }
+    let largest = |score: &dyn Fn(&Totals) -> f64| {
+        let mut scores: Vec<f64> = units.iter().map(score).collect();
+        scores.sort_by(|a, b| b.total_cmp(a));
+        scores[t - 1]
+    };
+    let held = |unit: &&Totals| mask::holds(mask::of_digest(unit.0), world);
+    let sum =
+        |term: &dyn Fn(&Totals) -> f64| units.iter().filter(held).map(term).reduce(|a, b| a + b);
+    let bound = largest(&|unit| unit.2.abs() as f64);
+    let total = sum(&|unit| (unit.2 as f64).clamp(-bound, bound));
+    if units.len() < 2 * t {
+        return [total, None, None];
+    }
+    let mean = |unit: &Totals| unit.2 as f64 / unit.1 as f64;
+    let (low, high, heaviest) =
+        (-largest(&|unit| -mean(unit)), largest(&mean), largest(&|unit| unit.1 as f64));
+    let weight = |unit: &Totals| (unit.1 as f64).min(heaviest);
+    let average = sum(&|unit| weight(unit) * mean(unit).clamp(low, high))
+        .zip(sum(&weight))
+        .map(|(sum, weight)| sum / weight);
+    let mut by_maximum = units.to_vec();
+    by_maximum.sort_by_key(|unit| std::cmp::Reverse((unit.3, unit.0)));
+    [total, average, by_maximum[t - 1..].iter().filter(held).map(|unit| unit.3 as f64).next()]
+}
+
+fn units() -> impl Strategy<Value = Vec<Totals>> {
+    let unit =
+        (any::<u64>(), 1..9i64, prop_oneof![9 => -20..20i64, 1 => -9999..9999i64], -30..30i64);
+    prop_oneof![0..10usize, 10..400usize]
+        .prop_flat_map(move |count| proptest::collection::vec(unit.clone(), count))
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(120))]
+
+    #[test]
+    fn guards_equal_the_reference_however_units_are_partitioned(units in units(), t in 2..=4usize, size in 1..200usize) {
+        let (layout, whole, split) = (guards().layout, guarded(&units, 1000), guarded(&units, size));
+        prop_assert_eq!(split.worlds(&layout, t) == 0, units.len() < t);
+        for (index, statistic) in STATISTICS.into_iter().enumerate() {
+            let lanes = split.statistic(&layout, statistic, t);
+            prop_assert_eq!(&lanes, &whole.statistic(&layout, statistic, t));
+            let values = lanes.floats(if index == 1 { Measure::FloatSum } else { Measure::Sum });
+            for (world, value) in values.into_iter().enumerate() {
+                let expected = reference(&units, t, world)[index];
+                prop_assert_eq!(mask::holds(lanes.present, world), expected.is_some());
+                prop_assert!((value - expected.unwrap_or(0.0)).abs() < 1e-9, "{:?}: {} for {:?}", statistic, value, expected);
+            }
+        }
+    }
+
+    #[test]
+    fn quantiles_equal_sorting_each_world(units in units(), fraction in 0.0..=1.0f64) {
+        let (mut sent, mut received, mut payload) = (Sample::default(), Sample::default(), Vec::new());
+        units.iter().for_each(|unit| sent.push(Some(unit.0), mask::of_digest(unit.0), unit.2 as f64));
+        sent.encode(&mut payload);
+        received.merge(&payload).unwrap();
+        let lanes = received.quantile(fraction, None);
+        for (world, found) in lanes.floats(Measure::FloatSum).into_iter().enumerate() {
+            let mut values: Vec<i64> = units.iter().filter(|unit| mask::holds(mask::of_digest(unit.0), world)).map(|unit| unit.2).collect();
+            values.sort();
+            prop_assert_eq!(mask::holds(lanes.present, world), !values.is_empty());
+            if !values.is_empty() {
+                let position = fraction * (values.len() - 1) as f64;
+                let (below, above) = (values[position.floor() as usize] as f64, values[position.ceil() as usize] as f64);
+                prop_assert!((found - (below + (above - below) * position.fract())).abs() < 1e-9);
+            }
+        }
+    }
+}
+
+#[test]
+fn one_unit_with_many_rows_cannot_move_a_guarded_median() {
+    let mut sample = Sample::default();
+    (0..40).for_each(|unit| sample.push(Some(unit), u64::MAX, unit as f64));
+    (0..1000).for_each(|_| sample.push(Some(99), u64::MAX, 1e6));
+    assert_eq!(sample.clone().quantile(0.5, None).floats(Measure::FloatSum)[0], 1e6);
+    assert_eq!(sample.clone().quantile(0.5, Some(5)).floats(Measure::FloatSum)[0].round(), 20.0);
+    assert_eq!(sample.quantile(0.5, Some(21)).present, 0);
+}

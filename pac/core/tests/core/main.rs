@@ -1,0 +1,12 @@
+//! `pac-core` against plain scalar references.
+
+mod guards;
+mod hashing;
+mod noise;
+mod states;
+
+use proptest::test_runner::{Config, RngSeed};
+
+fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
+}

@@ -1,0 +1,251 @@
+//! Runs a private query: its jobs, their releases, the charge, and the plan on top.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DataFusionError, internal_datafusion_err};
+use datafusion::datasource::provider_as_source;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use futures::TryStreamExt;
+use pac_core::{Calibration, HashKey, Mechanism, Secrets};
+
+use crate::compile::PrivateQuery;
+use crate::error::{Code, Error, Result};
+use crate::functions::Op;
+use crate::release::Candidates;
+use crate::rewrite::{Cell, Purpose, Stage, StageTable};
+use crate::verify::VerifiedPlan;
+
+/// Where plans run.
+#[async_trait]
+pub trait Runner: Send + Sync {
+    /// Runs a job over private rows. It is optimised and verified, and must not be optimised again.
+    async fn run_job(
+        &self,
+        plan: LogicalPlan,
+    ) -> Result<SendableRecordBatchStream, DataFusionError>;
+
+    /// Optimises and runs a plan over public and released rows, in this process.
+    async fn run_public(
+        &self,
+        plan: LogicalPlan,
+    ) -> Result<SendableRecordBatchStream, DataFusionError>;
+
+    /// A table of these rows that jobs can read, or only this process if not `for_jobs`.
+    async fn table(
+        &self,
+        schema: SchemaRef,
+        batches: Vec<RecordBatch>,
+        for_jobs: bool,
+    ) -> Result<Arc<dyn TableProvider>, DataFusionError>;
+}
+
+/// Proof that a query's cells have been paid for, durably.
+#[must_use]
+pub struct Charge {
+    cells: u64,
+}
+
+impl Charge {
+    /// For a [`Ledger`] to call once its store has confirmed the charge.
+    pub fn confirmed(cells: u64) -> Self {
+        Self { cells }
+    }
+}
+
+#[async_trait]
+pub trait Ledger: Send + Sync {
+    async fn charge(&self, cells: u64) -> Result<Charge>;
+}
+
+/// Gives each phase its secrets.
+pub type SecretSource<'a> = &'a (dyn Fn(usize) -> std::io::Result<Secrets> + Sync);
+
+/// Released rows that nobody may see yet.
+struct Unpaid {
+    results: HashMap<usize, Vec<RecordBatch>>,
+    cells: u64,
+}
+
+impl Unpaid {
+    fn paid(self, charge: Charge) -> Result<HashMap<usize, Vec<RecordBatch>>> {
+        match charge.cells >= self.cells {
+            true => Ok(self.results),
+            false => Err(internal_datafusion_err!("the ledger charged too little").into()),
+        }
+    }
+}
+
+impl PrivateQuery {
+    /// Returns the result and the cells charged. Nothing is charged before every
+    /// job has succeeded, so one that is retried draws no noise twice.
+    pub async fn execute(
+        &self,
+        runner: &dyn Runner,
+        ledger: &dyn Ledger,
+        secrets: SecretSource<'_>,
+    ) -> Result<(SendableRecordBatchStream, u64)> {
+        let mut unpaid = Unpaid { results: HashMap::new(), cells: 0 };
+        if let Err(error) = self.run_stages(runner, secrets, &mut unpaid).await {
+            // How a later stage fails can depend on what an earlier one released.
+            let owed = unpaid.cells + u64::from(matches!(error, Error::Refused(_)));
+            if owed > 0 {
+                let _paid = ledger.charge(owed).await?;
+            }
+            return Err(error);
+        }
+        let cells = unpaid.cells;
+        let results = unpaid.paid(ledger.charge(cells).await?)?;
+        let top = self.with_results(&self.top, &results, runner, false).await?;
+        Ok((runner.run_public(top).await?, cells))
+    }
+
+    async fn run_stages(
+        &self,
+        runner: &dyn Runner,
+        secrets: SecretSource<'_>,
+        unpaid: &mut Unpaid,
+    ) -> Result<()> {
+        let calibration =
+            if self.privacy.is_guarded() { Calibration::Uniform } else { Calibration::Posterior };
+        let mut phases = HashMap::new();
+        for (index, stage) in self.stages.iter().enumerate() {
+            let Some(stage) = stage else { continue };
+            let is_public = matches!(stage.purpose, Purpose::Public);
+            let plan = self.with_results(&stage.job, &unpaid.results, runner, !is_public).await?;
+            if is_public {
+                let batches = runner.run_public(plan).await?.try_collect().await?;
+                unpaid.results.insert(index, conform(batches, &stage.schema)?);
+                continue;
+            }
+            let (key, mechanism) = match phases.entry(stage.phase) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(new) => {
+                    let secrets = secrets(stage.phase).map_err(DataFusionError::from)?;
+                    new.insert((
+                        secrets.key(),
+                        Mechanism::new(secrets, self.privacy.mi, calibration),
+                    ))
+                }
+            };
+            let rows = runner.run_job(with_key(plan, *key)?).await.map_err(Error::Job)?;
+            let batches = match &stage.purpose {
+                Purpose::Release { keys, cells } => vec![
+                    self.release(stage, (*keys, cells), rows, mechanism, &mut unpaid.cells).await?,
+                ],
+                _ => conform(rows.try_collect().await.map_err(Error::Job)?, &stage.schema)?,
+            };
+            unpaid.results.insert(index, batches);
+        }
+        Ok(())
+    }
+
+    async fn release(
+        &self,
+        stage: &Stage<VerifiedPlan>,
+        (keys, cells): (usize, &[Cell]),
+        mut rows: SendableRecordBatchStream,
+        mechanism: &mut Mechanism,
+        owed: &mut u64,
+    ) -> Result<RecordBatch> {
+        let allowed = self.privacy.max_cells.saturating_sub(*owed);
+        let too_many = || {
+            let detail = format!(
+                "the result has more than pac_max_cells = {} cells",
+                self.privacy.max_cells
+            );
+            Error::from(Code::TooManyCells.refuse(
+                detail,
+                "group by fewer or coarser keys, or select fewer aggregates; LIMIT does not help",
+            ))
+        };
+        let (mut candidates, mut count) = (Candidates::new(keys, cells), 0);
+        while let Some(batch) = rows.try_next().await.map_err(Error::Job)? {
+            count += batch.num_rows();
+            // Filters may yet drop some rows, but memory must not wait for that.
+            if candidates.cost(count) > allowed.saturating_mul(4).max(100_000) {
+                return Err(too_many());
+            }
+            candidates.add(&batch).map_err(Error::Job)?;
+        }
+        let chosen = candidates.choose(mechanism).map_err(Error::Job)?;
+        let cost = candidates.cost(chosen.len());
+        if cost > allowed {
+            return Err(too_many());
+        }
+        *owed += cost;
+        candidates.release(&chosen, mechanism, Arc::clone(&stage.schema)).map_err(Error::Job)
+    }
+
+    /// `plan`, reading the results of earlier stages.
+    async fn with_results(
+        &self,
+        plan: &VerifiedPlan,
+        results: &HashMap<usize, Vec<RecordBatch>>,
+        runner: &dyn Runner,
+        for_jobs: bool,
+    ) -> Result<LogicalPlan> {
+        let mut tables = HashMap::new();
+        for (index, batches) in results {
+            let reads = |node: &LogicalPlan| matches!(node, LogicalPlan::TableScan(scan) if StageTable::of(scan).is_some_and(|table| table.index == *index));
+            if let Some(stage) =
+                self.stages[*index].as_ref().filter(|_| crate::plans::any_node(plan.plan(), reads))
+            {
+                tables.insert(
+                    *index,
+                    provider_as_source(
+                        runner.table(Arc::clone(&stage.schema), batches.clone(), for_jobs).await?,
+                    ),
+                );
+            }
+        }
+        let bind = |mut node: LogicalPlan| {
+            if let LogicalPlan::TableScan(scan) = &mut node
+                && let Some(table) = StageTable::of(scan).and_then(|table| tables.get(&table.index))
+            {
+                scan.source = Arc::clone(table);
+            }
+            Ok(Transformed::yes(node))
+        };
+        Ok(plan.plan().clone().transform_up(bind)?.data)
+    }
+}
+
+fn conform(batches: Vec<RecordBatch>, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+    let options = |batch: &RecordBatch| {
+        arrow::array::RecordBatchOptions::new().with_row_count(Some(batch.num_rows()))
+    };
+    batches
+        .iter()
+        .map(|batch| {
+            Ok(RecordBatch::try_new_with_options(
+                Arc::clone(schema),
+                batch.columns().to_vec(),
+                &options(batch),
+            )?)
+        })
+        .collect()
+}
+
+/// The key enters the plan only here, so no EXPLAIN and no planning error can hold it.
+fn with_key(plan: LogicalPlan, key: HashKey) -> Result<LogicalPlan> {
+    let bind = |mut expr: Expr| {
+        let keyed = match Op::of(&expr) {
+            Some(Op::Unit(_)) => Op::Unit(Some(key)),
+            Some(Op::Digest(_)) => Op::Digest(Some(key)),
+            _ => return Ok(Transformed::no(expr)),
+        };
+        if let Expr::ScalarFunction(call) = &mut expr {
+            call.func = keyed.into_udf();
+        }
+        Ok(Transformed::yes(expr))
+    };
+    Ok(plan.transform_up(|node| node.map_expressions(|expr| expr.transform_up(bind)))?.data)
+}

@@ -1,0 +1,114 @@
+//! An expression that a function carries and evaluates by its own rules.
+
+use std::hash::{Hash, Hasher};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
+use arrow::compute::{concat, take};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::execution_props::ExecutionProps;
+use datafusion::logical_expr::{Expr, ExprSchemable};
+use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
+use pac_core::mask::WORLDS;
+
+use super::{lanes, make_total, narrow_decimal_arithmetic};
+use crate::plans::column;
+
+#[derive(Clone, Debug)]
+pub struct Closure {
+    /// Over the columns that [`Closure::parameter`] names.
+    pub body: Expr,
+    pub parameters: Vec<DataType>,
+    /// Which parameters are 64-valued. Empty unless the closure is lifted.
+    pub lifted: Vec<bool>,
+    pub result: DataType,
+    schema: SchemaRef,
+    compiled: Arc<dyn PhysicalExpr>,
+}
+
+impl PartialEq for Closure {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.body, &self.parameters, &self.lifted)
+            == (&other.body, &other.parameters, &other.lifted)
+    }
+}
+
+impl Eq for Closure {}
+
+impl Hash for Closure {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.body.hash(state);
+    }
+}
+
+impl Closure {
+    pub fn parameter(index: usize) -> Expr {
+        column(format!("${index}"))
+    }
+
+    pub fn new(body: Expr, parameters: Vec<DataType>, lifted: Vec<bool>) -> Result<Self> {
+        let field = |(index, data_type): (usize, &DataType)| {
+            Field::new(format!("${index}"), data_type.clone(), true)
+        };
+        let schema =
+            Arc::new(Schema::new(parameters.iter().enumerate().map(field).collect::<Vec<_>>()));
+        let logical = DFSchema::try_from(Arc::clone(&schema))?;
+        let runnable = match lifted.is_empty() {
+            true => narrow_decimal_arithmetic(body.clone(), &logical)?.data,
+            false => make_total(body.clone(), &logical)?.data,
+        };
+        let mut properties = ExecutionProps::new();
+        properties.config_options = Some(Arc::new(ConfigOptions::default()));
+        let compiled = create_physical_expr(&runnable, &logical, &properties, &Default::default())?;
+        Ok(Self { result: body.get_type(&logical)?, body, parameters, lifted, schema, compiled })
+    }
+
+    fn batch(&self, arguments: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+        let options =
+            RecordBatchOptions::new().with_row_count(Some(rows)).with_match_field_names(false);
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), arguments, &options)?)
+    }
+
+    /// The body's value for each row, or NULL where it fails or panics.
+    pub fn attempt(&self, arguments: Vec<ArrayRef>, rows: usize) -> Result<ArrayRef> {
+        let mut pieces = Vec::new();
+        self.bisect(self.batch(arguments, rows)?, &mut pieces);
+        match pieces.as_slice() {
+            [whole] => Ok(Arc::clone(whole)),
+            _ => Ok(concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?),
+        }
+    }
+
+    /// A kernel fails for a whole batch, so halve it until the rows at fault stand alone.
+    fn bisect(&self, batch: RecordBatch, pieces: &mut Vec<ArrayRef>) {
+        let rows = batch.num_rows();
+        match catch_unwind(AssertUnwindSafe(|| self.compiled.evaluate(&batch)?.into_array(rows))) {
+            Ok(Ok(values)) if values.len() == rows && values.data_type() == &self.result => {
+                pieces.push(values)
+            }
+            _ if rows <= 1 || self.parameters.is_empty() => {
+                pieces.push(new_null_array(&self.result, rows))
+            }
+            _ => {
+                self.bisect(batch.slice(0, rows / 2), pieces);
+                self.bisect(batch.slice(rows / 2, rows - rows / 2), pieces);
+            }
+        }
+    }
+
+    /// The body's value in each world of each row, flattened.
+    pub fn in_every_world(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
+        let repeats = std::cell::LazyCell::new(|| {
+            UInt32Array::from_iter_values((0..rows * WORLDS).map(|index| (index / WORLDS) as u32))
+        });
+        let flatten = |(argument, &lifted): (&ArrayRef, &bool)| match lifted {
+            true => lanes::flatten(argument),
+            false => Ok(take(argument, &*repeats, None)?),
+        };
+        let flat = arguments.iter().zip(&self.lifted).map(flatten).collect::<Result<_>>()?;
+        self.compiled.evaluate(&self.batch(flat, rows * WORLDS)?)?.into_array(rows * WORLDS)
+    }
+}

@@ -1,0 +1,181 @@
+//! Our functions on the wire. Each travels as JSON inside the physical plan.
+
+use std::sync::{Arc, LazyLock};
+
+use arrow::datatypes::DataType;
+use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::TaskContext;
+use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF};
+use datafusion::prelude::SessionContext;
+use datafusion_proto::bytes::Serializeable;
+use pac_core::HashKey;
+use serde::{Deserialize, Serialize};
+
+use super::decimal::Arithmetic;
+use super::{Closure, Comparison, Op, PacFunction, Pool, Quantile, Reading, single_value};
+
+#[derive(Serialize, Deserialize)]
+struct Type(#[serde(with = "data_type")] DataType);
+
+#[derive(Serialize, Deserialize)]
+struct WireClosure {
+    body: Vec<u8>,
+    parameters: Vec<Type>,
+    lifted: Vec<bool>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Scalar {
+    Unit(Option<[u64; 2]>),
+    Digest(Option<[u64; 2]>),
+    UnitMask,
+    Worlds(Pool, bool),
+    Read(Pool, Reading),
+    Lift(WireClosure),
+    Select(WireClosure),
+    Compare(Comparison),
+    Attempt(WireClosure),
+    Indicator,
+    Split,
+    Branches,
+    Weight,
+    Weigh,
+    Finite,
+    Decimal(Arithmetic, Type),
+}
+
+#[derive(Serialize, Deserialize)]
+enum Aggregate {
+    Pool(Pool),
+    Quantile(Quantile),
+    SingleValue,
+}
+
+/// It gives no detail, since the bytes at fault may hold a hash key.
+fn malformed<E>(_: E) -> DataFusionError {
+    DataFusionError::Internal("a plan holds a function that this build cannot read or write".into())
+}
+
+impl WireClosure {
+    fn pack(closure: Closure) -> Result<Self> {
+        let parameters = closure.parameters.into_iter().map(Type).collect();
+        Ok(Self { body: closure.body.to_bytes()?.to_vec(), parameters, lifted: closure.lifted })
+    }
+
+    fn unpack(self) -> Result<Closure> {
+        static FUNCTIONS: LazyLock<Arc<TaskContext>> =
+            LazyLock::new(|| SessionContext::new().task_ctx());
+        let parameters = self.parameters.into_iter().map(|parameter| parameter.0).collect();
+        Closure::new(Expr::from_bytes_with_ctx(&self.body, &FUNCTIONS)?, parameters, self.lifted)
+    }
+}
+
+/// Writes nothing for a function that is not ours, which then goes by its name.
+pub fn encode_scalar(function: &ScalarUDF, out: &mut Vec<u8>) -> Result<()> {
+    let Some(function) = function.inner().downcast_ref::<PacFunction>() else { return Ok(()) };
+    let wire = match function.op.clone() {
+        Op::Unit(key) => Scalar::Unit(key.map(|key| key.expose())),
+        Op::Digest(key) => Scalar::Digest(key.map(|key| key.expose())),
+        Op::UnitMask => Scalar::UnitMask,
+        Op::Worlds { pool, check_diversity } => Scalar::Worlds(pool, check_diversity),
+        Op::Read(pool, reading) => Scalar::Read(pool, reading),
+        Op::Lift(closure) => Scalar::Lift(WireClosure::pack(closure)?),
+        Op::Select(closure) => Scalar::Select(WireClosure::pack(closure)?),
+        Op::Compare(comparison) => Scalar::Compare(comparison),
+        Op::Attempt(closure) => Scalar::Attempt(WireClosure::pack(closure)?),
+        Op::Indicator => Scalar::Indicator,
+        Op::Split => Scalar::Split,
+        Op::Branches => Scalar::Branches,
+        Op::Weight => Scalar::Weight,
+        Op::Weigh => Scalar::Weigh,
+        Op::Finite => Scalar::Finite,
+        Op::Decimal(operation, result) => Scalar::Decimal(operation, Type(result)),
+    };
+    serde_json::to_writer(out, &wire).map_err(malformed)
+}
+
+pub fn decode_scalar(bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+    let op = match serde_json::from_slice(bytes).map_err(malformed)? {
+        Scalar::Unit(key) => Op::Unit(key.map(HashKey::from_words)),
+        Scalar::Digest(key) => Op::Digest(key.map(HashKey::from_words)),
+        Scalar::UnitMask => Op::UnitMask,
+        Scalar::Worlds(pool, check_diversity) => Op::Worlds { pool, check_diversity },
+        Scalar::Read(pool, reading) => Op::Read(pool, reading),
+        Scalar::Lift(closure) => Op::Lift(closure.unpack()?),
+        Scalar::Select(closure) => Op::Select(closure.unpack()?),
+        Scalar::Compare(comparison) => Op::Compare(comparison),
+        Scalar::Attempt(closure) => Op::Attempt(closure.unpack()?),
+        Scalar::Indicator => Op::Indicator,
+        Scalar::Split => Op::Split,
+        Scalar::Branches => Op::Branches,
+        Scalar::Weight => Op::Weight,
+        Scalar::Weigh => Op::Weigh,
+        Scalar::Finite => Op::Finite,
+        Scalar::Decimal(operation, result) => Op::Decimal(operation, result.0),
+    };
+    Ok(op.into_udf())
+}
+
+/// Writes nothing for a function that is not ours, which then goes by its name.
+pub fn encode_aggregate(function: &AggregateUDF, out: &mut Vec<u8>) -> Result<()> {
+    let wire = match (Pool::of(function), Quantile::of(function)) {
+        (Some(pool), _) => Aggregate::Pool(pool.clone()),
+        (_, Some(quantile)) => Aggregate::Quantile(quantile),
+        _ if function == single_value().as_ref() => Aggregate::SingleValue,
+        _ => return Ok(()),
+    };
+    serde_json::to_writer(out, &wire).map_err(malformed)
+}
+
+pub fn decode_aggregate(bytes: &[u8]) -> Result<Arc<AggregateUDF>> {
+    Ok(match serde_json::from_slice(bytes).map_err(malformed)? {
+        Aggregate::Pool(pool) => pool.into_udaf(),
+        Aggregate::Quantile(quantile) => quantile.into_udaf(),
+        Aggregate::SingleValue => single_value(),
+    })
+}
+
+pub(super) mod data_type {
+    use arrow::datatypes::DataType;
+    use serde::{Deserialize, Deserializer, Serializer, de};
+
+    pub fn serialize<S: Serializer>(
+        data_type: &DataType,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(data_type)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<DataType, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
+}
+
+pub(super) mod statistics {
+    use pac_core::Statistic;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    #[derive(Serialize, Deserialize)]
+    #[serde(remote = "Statistic")]
+    enum Shape {
+        Total(usize),
+        Mean { sum: usize, count: usize },
+        Max(usize),
+    }
+
+    #[derive(Serialize, Deserialize)]
+    struct Item(#[serde(with = "Shape")] Statistic);
+
+    pub fn serialize<S: Serializer>(
+        statistics: &[Statistic],
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(statistics.iter().copied().map(Item))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Vec<Statistic>, D::Error> {
+        Ok(Vec::<Item>::deserialize(deserializer)?.into_iter().map(|item| item.0).collect())
+    }
+}

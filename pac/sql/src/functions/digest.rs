@@ -1,0 +1,120 @@
+//! The keyed digest of each row of some columns.
+
+use arrow::array::{Array, ArrayRef, AsArray, UInt64Array};
+use arrow::buffer::NullBuffer;
+use arrow::compute::cast;
+use arrow::datatypes::DataType;
+use arrow::row::{RowConverter, SortField};
+use datafusion::common::Result;
+use pac_core::{HashKey, KeyBytes};
+
+use super::numbers::{Raw, Storage};
+
+/// With `skip_nulls`, a row with any NULL has no digest; else NULL is a value.
+pub fn digests(
+    key: HashKey,
+    columns: &[ArrayRef],
+    rows: usize,
+    skip_nulls: bool,
+) -> Result<UInt64Array> {
+    let columns = columns.iter().map(KeyColumn::new).collect::<Result<Vec<_>>>()?;
+    let any_null = columns
+        .iter()
+        .fold(None, |nulls, column| NullBuffer::union(nulls.as_ref(), column.nulls.as_ref()));
+    let digests = match columns.as_slice() {
+        [KeyColumn { values: Values::Numbers(Raw::Narrow(keys), _), .. }]
+            if skip_nulls || any_null.is_none() =>
+        {
+            key.digest_integers(keys)
+        }
+        _ => {
+            let mut bytes = KeyBytes::default();
+            let digest = |row| {
+                bytes.clear();
+                columns.iter().for_each(|column| column.push(row, &mut bytes));
+                key.digest(&bytes)
+            };
+            (0..rows).map(digest).collect()
+        }
+    };
+    Ok(UInt64Array::new(digests.into(), any_null.filter(|_| skip_nulls)))
+}
+
+struct KeyColumn {
+    values: Values,
+    nulls: Option<NullBuffer>,
+}
+
+enum Values {
+    Numbers(Raw, i8),
+    /// A `BinaryView` array.
+    Bytes(ArrayRef),
+    Other(arrow::row::Rows),
+}
+
+impl KeyColumn {
+    fn new(array: &ArrayRef) -> Result<Self> {
+        use DataType::*;
+        let values = match (array.data_type(), Storage::of(array.data_type())) {
+            (Dictionary(_, values), _) => return Self::new(&cast(array, values)?),
+            (Utf8 | LargeUtf8, _) => return Self::new(&cast(array, &Utf8View)?),
+            (FixedSizeBinary(_) | LargeBinary, _) => return Self::new(&cast(array, &Binary)?),
+            (Utf8View | Binary | BinaryView, _) => Values::Bytes(cast(array, &BinaryView)?),
+            // Its floats would give neighbouring keys one digest.
+            (Decimal256(..), _) => return Self::new(&cast(array, &Utf8View)?),
+            (_, Some(storage)) => Values::Numbers(Raw::of(array)?, storage.scale() as i8),
+            (other, None) => {
+                let converter = RowConverter::new(vec![SortField::new(other.clone())])?;
+                Values::Other(converter.convert_columns(std::slice::from_ref(array))?)
+            }
+        };
+        Ok(Self { values, nulls: array.logical_nulls().filter(|nulls| nulls.null_count() > 0) })
+    }
+
+    fn push(&self, row: usize, key: &mut KeyBytes) {
+        if self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
+            return key.push_null();
+        }
+        match &self.values {
+            Values::Numbers(Raw::Narrow(values), _) => key.push_number(values[row].into(), 0),
+            Values::Numbers(Raw::Wide(values), scale) => key.push_number(values[row], *scale),
+            Values::Numbers(Raw::Float(values), _) => key.push_float(values[row]),
+            Values::Bytes(array) => key.push_bytes(array.as_binary_view().value(row)),
+            Values::Other(rows) => key.push_bytes(rows.row(row).data()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow::array::{Int64Array, StringArray};
+
+    use super::*;
+
+    #[test]
+    fn a_key_has_one_digest_in_every_arrow_type() {
+        use DataType::*;
+        let dictionary = |values| Dictionary(Box::new(Int32), Box::new(values));
+        let numbers: ArrayRef = Arc::new(Int64Array::from(vec![Some(7), None, Some(100)]));
+        let texts: ArrayRef =
+            Arc::new(StringArray::from(vec![Some("007"), None, Some("longer than twelve bytes")]));
+        let cases = [
+            (numbers, vec![Int8, Int32, UInt64, Decimal128(12, 2), Float64, dictionary(Int32)]),
+            (texts, vec![LargeUtf8, Utf8View, dictionary(Utf8)]),
+        ];
+        let digest =
+            |array: ArrayRef| digests(HashKey::from_words([3, 4]), &[array], 3, true).unwrap();
+        for (keys, types) in cases {
+            assert!(digest(keys.clone()).is_null(1));
+            for data_type in types {
+                assert_eq!(
+                    digest(cast(&keys, &data_type).unwrap()),
+                    digest(keys.clone()),
+                    "{data_type}"
+                );
+            }
+        }
+    }
+}

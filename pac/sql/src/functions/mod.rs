@@ -1,0 +1,27 @@
+//! The functions that rewritten plans call.
+//!
+//! None is registered by name, so no SQL text reaches them. Each carries its own
+//! parameters, which [`codec`] sends to executors inside the plan.
+
+pub mod by_hand;
+mod closure;
+pub mod codec;
+mod decimal;
+mod digest;
+pub(crate) mod lanes;
+pub(crate) mod numbers;
+mod pool;
+mod quantile;
+mod read;
+mod scalar;
+mod single_value;
+mod total;
+
+pub(crate) use closure::Closure;
+pub use decimal::narrow_decimal_arithmetic;
+pub(crate) use pool::{Input, Mode, Pool};
+pub(crate) use quantile::Quantile;
+pub(crate) use read::{Factor, Reading};
+pub(crate) use scalar::{Comparison, Op, PacFunction};
+pub(crate) use single_value::single_value;
+pub(crate) use total::{is_lossless, make_plan_total, make_total};

@@ -1,0 +1,162 @@
+//! Makes expressions total: where one would fail on a row, it gives NULL.
+//!
+//! Otherwise `1 / (pay - 5000)` would tell, by failing, whether anyone earns 5000.
+//! Only nodes that are known never to fail stay bare; every other node is wrapped.
+
+use arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::functions::core::expr_fn::nullif;
+use datafusion::logical_expr::{
+    BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, TryCast, lit,
+};
+
+use super::{Closure, Op, PacFunction};
+use crate::plans;
+
+/// Applies to public inputs too: whether those get evaluated can depend on
+/// private rows, as when a join skips one side because the other is empty.
+pub fn make_plan_total(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let node = |node: LogicalPlan| {
+        if matches!(node, LogicalPlan::Values(_) | LogicalPlan::Unnest(_) | LogicalPlan::Limit(_)) {
+            return plans::refresh(node).map(Transformed::yes);
+        }
+        let schema = plans::input_schema(&node)?;
+        let total = plans::map_exprs(node, |expr| make_total(expr, &schema))?;
+        plans::refresh(total.data).map(Transformed::yes)
+    };
+    Ok(plan.transform_up_with_subqueries(node)?.data)
+}
+
+pub fn make_total(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    expr.transform_up(|node| {
+        if never_fails(&node, schema)? {
+            return Ok(Transformed::no(node));
+        }
+        let (mut arguments, mut types) = (Vec::new(), Vec::new());
+        let body = node.map_children(|child| {
+            if let Expr::Literal(..) = child {
+                return Ok(Transformed::no(child));
+            }
+            types.push(child.get_type(schema)?);
+            arguments.push(child);
+            Ok(Transformed::yes(Closure::parameter(arguments.len() - 1)))
+        })?;
+        let body = spare_common_failures(body.data, types.last())?;
+        Ok(Transformed::yes(Op::Attempt(Closure::new(body, types, Vec::new())?).call(arguments)))
+    })
+}
+
+/// Finding the failing rows by bisection is slow where many fail.
+fn spare_common_failures(body: Expr, last_parameter: Option<&DataType>) -> Result<Expr> {
+    Ok(match (body, last_parameter) {
+        (Expr::Cast(Cast { expr, field }), _) => Expr::TryCast(TryCast { expr, field }),
+        (
+            Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: op @ (Operator::Divide | Operator::Modulo),
+                right,
+            }),
+            Some(divisor),
+        ) if (divisor.is_integer() || divisor.is_decimal())
+            && matches!(*right, Expr::Column(_)) =>
+        {
+            let nonzero = nullif(*right, lit(ScalarValue::new_zero(divisor)?));
+            Expr::BinaryExpr(BinaryExpr { left, op, right: Box::new(nonzero) })
+        }
+        (other, _) => other,
+    })
+}
+
+fn never_fails(node: &Expr, schema: &DFSchema) -> Result<bool> {
+    let is_flat = |expr: &Expr| Ok(!expr.get_type(schema)?.is_nested());
+    match node {
+        Expr::Alias(_)
+        | Expr::Column(_)
+        | Expr::Literal(..)
+        | Expr::Case(_)
+        | Expr::Not(_)
+        | Expr::GroupingSet(_) => Ok(true),
+        Expr::IsNull(_) | Expr::IsNotNull(_) | Expr::IsUnknown(_) | Expr::IsNotUnknown(_) => {
+            Ok(true)
+        }
+        Expr::IsTrue(_) | Expr::IsNotTrue(_) | Expr::IsFalse(_) | Expr::IsNotFalse(_) => Ok(true),
+        // The rewriter has checked these against its own lists.
+        Expr::AggregateFunction(_) | Expr::WindowFunction(_) => Ok(true),
+        Expr::ScalarFunction(call) => Ok(call.func.inner().is::<PacFunction>()),
+        Expr::Between(between) => is_flat(&between.expr),
+        Expr::InList(list) => is_flat(&list.expr),
+        Expr::Like(like) => Ok(like.escape_char.is_none()
+            && like
+                .pattern
+                .as_literal()
+                .and_then(|pattern| pattern.try_as_str()?)
+                .is_some_and(|text| text.len() < 256)),
+        Expr::Cast(Cast { expr, field }) | Expr::TryCast(TryCast { expr, field }) => {
+            let (from, to) = (expr.get_type(schema)?, field.data_type());
+            Ok(is_lossless(&from, to)
+                || (from.is_numeric()
+                    && to == &DataType::Float64
+                    && !matches!(from, DataType::Decimal256(..))))
+        }
+        Expr::BinaryExpr(BinaryExpr { left, op, .. }) => {
+            use Operator::*;
+            match op {
+                And | Or => Ok(true),
+                Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom => {
+                    is_flat(left)
+                }
+                // Integers wrap.
+                Plus | Minus | Multiply => {
+                    Ok(left.get_type(schema)?.is_floating() || is_plain_integer(node, schema)?)
+                }
+                Divide => {
+                    Ok(left.get_type(schema)?.is_floating() && node.get_type(schema)?.is_floating())
+                }
+                _ => Ok(false),
+            }
+        }
+        _ => Ok(false),
+    }
+}
+
+/// Whether an operation has integers on both sides, unlike a difference of dates.
+fn is_plain_integer(operation: &Expr, schema: &DFSchema) -> Result<bool> {
+    let Expr::BinaryExpr(BinaryExpr { left, right, .. }) = operation else { return Ok(false) };
+    Ok(left.get_type(schema)?.is_integer() && right.get_type(schema)?.is_integer())
+}
+
+/// Whether a cast always succeeds and keeps different values different.
+pub(crate) fn is_lossless(from: &DataType, to: &DataType) -> bool {
+    use DataType::*;
+    let whole_digits = |data_type: &DataType| match data_type {
+        Int8 | UInt8 => Some((3, 0)),
+        Int16 | UInt16 => Some((5, 0)),
+        Int32 | UInt32 => Some((10, 0)),
+        Int64 => Some((19, 0)),
+        UInt64 => Some((20, 0)),
+        Decimal32(digits, scale) | Decimal64(digits, scale) | Decimal128(digits, scale) => {
+            Some((i16::from(*digits) - i16::from(*scale), *scale))
+        }
+        _ => None,
+    };
+    match (from, to) {
+        _ if from == to => true,
+        (Dictionary(_, values), _) => is_lossless(values, to),
+        (Utf8 | LargeUtf8 | Utf8View, Utf8 | LargeUtf8 | Utf8View) => true,
+        (
+            Binary | LargeBinary | BinaryView | FixedSizeBinary(_),
+            Binary | LargeBinary | BinaryView,
+        ) => true,
+        (Float32, Float64) => true,
+        (_, Decimal128(..)) => whole_digits(from)
+            .zip(whole_digits(to))
+            .is_some_and(|(from, to)| from.0 <= to.0 && from.1 <= to.1),
+        _ => {
+            from.is_integer()
+                && to.is_integer()
+                && from.primitive_width() < to.primitive_width()
+                && (to.is_signed_integer() || from.is_unsigned_integer())
+        }
+    }
+}

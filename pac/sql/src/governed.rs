@@ -1,0 +1,152 @@
+//! A private table, as the planner sees it.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{Result, Statistics, internal_err};
+use datafusion::datasource::{TableType, source_as_provider};
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan};
+use datafusion::physical_plan::ExecutionPlan;
+
+use crate::policy::{Link, Policy};
+
+/// A private table's rows together with its policy.
+///
+/// It cannot be scanned until the rewriter has opened it, so a plan that went
+/// round the rewriter fails rather than leaks.
+#[derive(Clone, Debug)]
+pub struct Governed {
+    pub(crate) name: String,
+    rows: Arc<dyn TableProvider>,
+    /// The same rows, followed by the key columns of each row's unit.
+    with_units: Option<Arc<dyn TableProvider>>,
+    pub(crate) unit_table: String,
+    /// The unit table's key columns.
+    pub(crate) unit_key: Vec<String>,
+    pub(crate) parent: Option<Parent>,
+    /// The lists of columns that other tables' links reference.
+    pub(crate) referenced: Vec<Vec<String>>,
+    pub(crate) protected: Vec<String>,
+    open: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Parent {
+    pub(crate) link: Link,
+    pub(crate) table: Arc<Governed>,
+}
+
+/// A table's rows, and the same with unit keys attached if those are at hand.
+pub type Rows = (Arc<dyn TableProvider>, Option<Arc<dyn TableProvider>>);
+
+impl Governed {
+    /// `None` if `table` is public. `rows` gives the rows of it and its ancestors.
+    pub fn new(
+        policy: &Policy,
+        table: &str,
+        rows: &dyn Fn(&str) -> Result<Rows>,
+    ) -> Result<Option<Self>> {
+        let Some((own, unit_table)) = policy.of(table).zip(policy.unit_table(table)) else {
+            return Ok(None);
+        };
+        let parent = match &own.link {
+            Some(link) => Self::new(policy, &link.parent, rows)?
+                .map(|table| Parent { link: link.clone(), table: Arc::new(table) }),
+            None => None,
+        };
+        let (rows, with_units) = rows(table)?;
+        Ok(Some(Self {
+            name: table.to_owned(),
+            rows,
+            with_units,
+            unit_table: unit_table.to_owned(),
+            unit_key: policy.of(unit_table).map(|unit| unit.key.clone()).unwrap_or_default(),
+            parent,
+            referenced: policy
+                .children(table)
+                .map(|(_, link)| link.parent_columns.clone())
+                .collect(),
+            protected: policy.protected_columns(table),
+            open: false,
+        }))
+    }
+
+    /// The private table that `scan` reads, if it reads one.
+    pub fn of(scan: &TableScan) -> Option<Self> {
+        source_as_provider(&scan.source).ok()?.downcast_ref::<Self>().cloned()
+    }
+
+    pub(crate) fn opened(&self) -> Self {
+        Self {
+            rows: Arc::clone(self.with_units.as_ref().unwrap_or(&self.rows)),
+            open: true,
+            ..self.clone()
+        }
+    }
+
+    /// In an opened table, the columns that hold the unit's key, if it has any.
+    pub(crate) fn key_columns(&self) -> Option<Vec<String>> {
+        if let Some(rows) = &self.with_units {
+            let schema = rows.schema();
+            let attached = &schema.fields()[schema.fields().len() - self.unit_key.len()..];
+            return Some(attached.iter().map(|field| field.name().clone()).collect());
+        }
+        let Some(Parent { link, .. }) = &self.parent else {
+            return Some(self.unit_key.clone());
+        };
+        if link.parent != self.unit_table {
+            return None;
+        }
+        let referencing = |key: &String| {
+            Some(link.columns[link.parent_columns.iter().position(|column| column == key)?].clone())
+        };
+        self.unit_key.iter().map(referencing).collect()
+    }
+
+    pub(crate) fn has_units_attached(&self) -> bool {
+        self.with_units.is_some()
+    }
+}
+
+#[async_trait]
+impl TableProvider for Governed {
+    fn schema(&self) -> SchemaRef {
+        self.rows.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        if !self.open {
+            return internal_err!(
+                "the private table {} was scanned outside a private query",
+                self.name
+            );
+        }
+        self.rows.scan(state, projection, filters, limit).await
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        match self.open {
+            true => self.rows.supports_filters_pushdown(filters),
+            false => Ok(vec![TableProviderFilterPushDown::Unsupported; filters.len()]),
+        }
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        None
+    }
+}

@@ -1,0 +1,33 @@
+//! Turns an ordinary DataFusion plan into a private one, and runs it.
+//!
+//! **Internal to pacflight**: any release may change this crate.
+//!
+//! A query passes these steps, in this order:
+//!
+//! 1. [`normalize`] expands subqueries into joins and prunes what is unused.
+//! 2. [`rewrite`] types each relation as public, owned or pooled, and either
+//!    refuses or emits jobs that compute 64 worlds, with a public plan on top.
+//! 3. [`verify`] checks the optimised plans again, knowing nothing of step 2.
+//! 4. [`execute`] runs the jobs, has the budget charged, and [`release`]s.
+//!
+//! [`compile`] does the first three.
+
+mod compile;
+mod error;
+mod execute;
+pub mod functions;
+mod governed;
+mod normalize;
+pub mod plans;
+pub mod policy;
+mod release;
+mod rewrite;
+mod settings;
+pub mod verify;
+
+pub use compile::{Compiled, PrivateQuery, compile};
+pub use error::{Code, Error, Refusal, Result};
+pub use execute::{Charge, Ledger, Runner, SecretSource};
+pub use governed::{Governed, Parent, Rows};
+pub use normalize::check_scalar_subqueries;
+pub use settings::{Level, Output, Privacy};

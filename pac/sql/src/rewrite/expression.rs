@@ -1,0 +1,261 @@
+//! Expressions: what they reveal, and how they are lifted to 64 worlds.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema, UnnestOptions, internal_datafusion_err};
+use datafusion::logical_expr::{Cast, Expr, ExprSchemable, LogicalPlanBuilder, lit};
+use pac_core::Missing;
+use pac_core::mask::ALL;
+
+use super::relation::{Col, Lanes, Rel, Source, Worlds, columns_of, distinct};
+use super::{Result, Rewriter, allowed};
+use crate::error::Code;
+use crate::functions::{Closure, Op, is_lossless, make_total};
+use crate::plans::column;
+
+/// Uncomputed expressions are inlined, so nested subqueries could double one at each level.
+const MAX_EXPRESSION_NODES: usize = 10_000;
+
+impl Rewriter {
+    /// An expression over `schema`, the original of `rel`, as a column that is not computed yet.
+    pub(super) fn translate(&mut self, expr: &Expr, schema: &DFSchema, rel: &Rel) -> Result<Col> {
+        let find = |column: &Column| {
+            schema.maybe_index_of_column(column).and_then(|index| rel.cols.get(index))
+        };
+        let expr = expr.clone().unalias_nested().data;
+        if let Some(col) = expr.try_as_col().and_then(find) {
+            return Ok(col.clone());
+        }
+        let mut result = self.new_col(Expr::default(), expr.get_type(schema)?);
+        result.protected = revealed(&expr, &|column| find(column)?.protected.clone());
+        if let Expr::Cast(Cast { expr: inner, field }) = &expr
+            && let Some(col) = inner
+                .try_as_col()
+                .and_then(find)
+                .filter(|col| is_lossless(&col.data_type, field.data_type()))
+        {
+            result.class = col.class;
+        }
+        let mut refusal = None;
+        let substitute = |node: Expr| {
+            if !rel.is_public() {
+                refusal = refusal.take().or(allowed::check_expr(&node).err());
+            }
+            let Expr::Column(column) = &node else { return Ok(Transformed::no(node)) };
+            let col = find(column)
+                .ok_or_else(|| internal_datafusion_err!("the rewrite lost the column {column}"))?;
+            result.origins.extend(&col.origins);
+            if col.is_owned() {
+                result.source = Source::Unit;
+            }
+            Ok(Transformed::yes(col.expr.clone()))
+        };
+        let translated = expr.transform_up(substitute)?.data;
+        if let Some(refusal) = refusal {
+            return Err(refusal.into());
+        }
+        check_size(&translated)?;
+        // A world in which an expression fails has no value for it.
+        let is_per_world =
+            !result.origins.is_empty() && !self.is_lanes(&translated) && !is_call(&translated);
+        result.expr =
+            if is_per_world { make_total(translated, rel.plan.schema())?.data } else { translated };
+        Ok(result)
+    }
+
+    pub(super) fn translate_all(
+        &mut self,
+        exprs: &[Expr],
+        schema: &DFSchema,
+        rel: &Rel,
+    ) -> Result<Vec<Col>> {
+        exprs.iter().map(|expr| self.translate(expr, schema, rel)).collect()
+    }
+
+    pub(super) fn is_lanes(&self, expr: &Expr) -> bool {
+        expr.column_refs().iter().any(|column| self.lanes.contains_key(&column.name))
+    }
+
+    pub(super) fn project(
+        &mut self,
+        mut rel: Rel,
+        exprs: &[Expr],
+        schema: &DFSchema,
+    ) -> Result<Rel> {
+        let mut cols = self.translate_all(exprs, schema, &rel)?;
+        let one_valued: Vec<&mut Col> =
+            cols.iter_mut().filter(|col| !self.is_lanes(&col.expr)).collect();
+        self.compute(&mut rel, one_valued)?;
+        rel.cols = cols;
+        self.prune(&mut rel)?;
+        Ok(rel)
+    }
+
+    /// Adds the columns that are still expressions to the plan; equal ones once.
+    pub(super) fn compute<'a>(
+        &mut self,
+        rel: &mut Rel,
+        cols: impl IntoIterator<Item = &'a mut Col>,
+    ) -> Result<()> {
+        let (mut known, mut added): (Vec<(Expr, String)>, _) = (Vec::new(), Vec::new());
+        for col in cols.into_iter().filter(|col| col.expr.try_as_col().is_none()) {
+            if let Some((_, name)) = known.iter().find(|(expr, _)| *expr == col.expr) {
+                col.expr = column(name);
+                continue;
+            }
+            let name = self.fresh("value");
+            let expr = std::mem::replace(&mut col.expr, column(&name));
+            added.push(
+                if self.is_lanes(&expr) { self.lift(&expr, &name, rel)? } else { expr.clone() }
+                    .alias(&name),
+            );
+            known.push((expr, name));
+        }
+        rel.extend(added)
+    }
+
+    /// Computes one expression, and returns the name of its column.
+    pub(super) fn compute_expr(&mut self, rel: &mut Rel, expr: Expr) -> Result<String> {
+        let mut col = Col::new(expr, DataType::Null, 0);
+        self.compute(rel, [&mut col])?;
+        Ok(col.name())
+    }
+
+    /// `expr` in every world, for the new column `name`.
+    pub(super) fn lift(&mut self, expr: &Expr, name: &str, rel: &Rel) -> Result<Expr> {
+        let (closure, arguments) = self.closure(expr, rel)?;
+        let identity =
+            |name: String| self.lanes.get(&name).map_or(vec![name], |lanes| lanes.identity.clone());
+        let identity = distinct(columns_of(expr).into_iter().flat_map(identity));
+        self.lanes.insert(
+            name.to_owned(),
+            Lanes {
+                element: closure.result.clone(),
+                identity,
+                missing: Missing::Mean,
+                range: Lanes::ANY_VALUE,
+            },
+        );
+        Ok(Op::Lift(closure).call(arguments))
+    }
+
+    pub(super) fn closure(&self, expr: &Expr, rel: &Rel) -> Result<(Closure, Vec<Expr>)> {
+        let names = columns_of(expr);
+        let body = expr.clone().transform_up(|node| {
+            let position = node
+                .try_as_col()
+                .and_then(|column| names.iter().position(|name| *name == column.name));
+            Ok(position
+                .map_or(Transformed::no(node), |index| Transformed::yes(Closure::parameter(index))))
+        })?;
+        let types =
+            names.iter().map(|name| self.type_of(&column(name), rel)).collect::<Result<_>>()?;
+        let lifted = names.iter().map(|name| self.lanes.contains_key(name)).collect();
+        Ok((Closure::new(body.data, types, lifted)?, names.into_iter().map(column).collect()))
+    }
+
+    /// The type of one world's value of an expression over `rel`'s plan.
+    pub(super) fn type_of(&self, expr: &Expr, rel: &Rel) -> Result<DataType> {
+        let field = |name: String| -> Result<_> {
+            let data_type = match self.lanes.get(&name) {
+                Some(lanes) => lanes.element.clone(),
+                None => rel.plan.schema().field_with_unqualified_name(&name)?.data_type().clone(),
+            };
+            Ok((None, Arc::new(Field::new(name, data_type, true))))
+        };
+        let fields = columns_of(expr).into_iter().map(field).collect::<Result<_>>()?;
+        Ok(expr.get_type(&DFSchema::new_with_metadata(fields, Default::default())?)?)
+    }
+
+    /// Whether any of `exprs` reads a 64-valued column of `rel`.
+    pub(super) fn reads_lanes(&self, exprs: &[Expr], schema: &DFSchema, rel: &Rel) -> bool {
+        let columns = exprs.iter().flat_map(Expr::column_refs);
+        columns
+            .filter_map(|column| schema.maybe_index_of_column(column))
+            .any(|index| self.is_lanes(&rel.cols[index].expr))
+    }
+
+    /// Makes a row of each world of each row, so that every column has one value.
+    pub(super) fn explode(&mut self, mut rel: Rel) -> Result<Rel> {
+        let mut cols = std::mem::take(&mut rel.cols);
+        self.compute(&mut rel, &mut cols)?;
+        let (mask, mut origins) = (self.fresh("world"), rel.mask_origins());
+        let mut lists =
+            vec![Op::Split.call(vec![rel.mask().map_or(lit(ALL), column)]).alias(&mask)];
+        let mut unnested = vec![Column::new_unqualified(&mask)];
+        for col in &mut cols {
+            if self.is_lanes(&col.expr) {
+                let name = self.fresh("lane");
+                lists.push(std::mem::replace(&mut col.expr, column(&name)).alias(&name));
+                unnested.push(Column::new_unqualified(name));
+                origins.extend(&col.origins);
+            }
+        }
+        let odds = rel.odds().map(|_| mask.clone());
+        rel.extend(lists)?;
+        (rel.cols, rel.worlds) = (cols, Some(Worlds { mask: mask.clone(), odds, origins }));
+        rel.owners_mut().iter_mut().for_each(|owner| owner.whole = false);
+        self.prune(&mut rel)?;
+        rel.plan = LogicalPlanBuilder::from(rel.plan)
+            .unnest_columns_with_options(unnested, UnnestOptions::new())?
+            .build()?;
+        rel.keep_rows([column(mask).not_eq(lit(0u64))])?;
+        Ok(rel)
+    }
+}
+
+fn is_call(expr: &Expr) -> bool {
+    matches!(expr, Expr::AggregateFunction(_) | Expr::WindowFunction(_))
+}
+
+/// The protected column that `expr` would reveal, given those that its columns would.
+pub fn revealed(expr: &Expr, of_column: &dyn Fn(&Column) -> Option<String>) -> Option<String> {
+    let first = |exprs: &[Expr]| exprs.iter().find_map(|expr| revealed(expr, of_column));
+    match expr {
+        Expr::Column(column) => of_column(column),
+        Expr::Case(_) if has_only_literal_results(expr) => None,
+        Expr::AggregateFunction(call) if call.func.name() == "count" => None,
+        Expr::AggregateFunction(call) => first(&call.params.args),
+        Expr::WindowFunction(call) if call.fun.name() == "count" => None,
+        Expr::WindowFunction(call) => first(&call.params.args),
+        _ => {
+            let mut found = None;
+            // The closure never fails.
+            let _ = expr.apply_children(|child| {
+                found = found.take().or_else(|| revealed(child, of_column));
+                Ok(TreeNodeRecursion::Continue)
+            });
+            found
+        }
+    }
+}
+
+fn has_only_literal_results(expr: &Expr) -> bool {
+    match expr {
+        Expr::Literal(..) => true,
+        Expr::Case(case) => case
+            .when_then_expr
+            .iter()
+            .map(|(_, result)| result)
+            .chain(&case.else_expr)
+            .all(|result| has_only_literal_results(result)),
+        _ => false,
+    }
+}
+
+fn check_size(expr: &Expr) -> Result<()> {
+    let mut nodes = 0;
+    let too_large = expr.exists(|node| {
+        nodes += usize::from(!matches!(node, Expr::Literal(..)));
+        Ok(nodes > MAX_EXPRESSION_NODES)
+    })?;
+    if too_large {
+        let detail = format!("an expression has more than {MAX_EXPRESSION_NODES} parts");
+        return Err(Code::TooComplex
+            .refuse(detail, "nest fewer expressions over aggregates")
+            .into());
+    }
+    Ok(())
+}

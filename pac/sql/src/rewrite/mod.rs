@@ -1,0 +1,365 @@
+//! The rewrite, as a type system: each relation is public, owned or pooled.
+//!
+//! [`Rewriter::node`] visits the normalised plan bottom-up and builds a new one
+//! in which lane `j` of every 64-valued column is what the original computes on
+//! world `j`. Whatever it has no rule for, it refuses.
+
+mod aggregate;
+mod allowed;
+mod expression;
+mod families;
+mod filter;
+mod join;
+mod matching;
+mod owner;
+mod pooling;
+mod relation;
+mod scan;
+mod stage;
+mod statistics;
+mod union;
+mod window;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, DataFusionError};
+use datafusion::logical_expr::{Expr, Limit, LogicalPlan, Sort, SortExpr};
+use relation::{Col, Kind, Lanes, Origins, Rel};
+pub use stage::{Cell, Purpose, Stage, StageTable};
+
+use crate::error::{Code, Error, Refusal};
+use crate::governed::Governed;
+use crate::plans;
+use crate::settings::{Level, Output, Privacy};
+
+/// Jobs, in the order in which they must run, and the public plan over their results.
+pub struct Rewritten {
+    pub stages: Vec<Stage>,
+    pub top: LogicalPlan,
+}
+
+/// Why a rewrite stops.
+enum Stop {
+    Failed(Error),
+    /// A 64-valued column is needed as one value: start again, and release at these nodes.
+    ReleaseAt(Origins),
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Failed(refusal.into())
+    }
+}
+
+impl From<DataFusionError> for Stop {
+    fn from(error: DataFusionError) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+type Result<T> = std::result::Result<T, Stop>;
+
+/// Outer joins and grouping sets repeat their inputs, so a plan can grow exponentially.
+const MAX_PLAN_NODES: usize = 20_000;
+
+pub fn rewrite(plan: &LogicalPlan, privacy: &Privacy) -> crate::Result<Rewritten> {
+    check_one_unit(plan)?;
+    let mut release_at = Origins::new();
+    loop {
+        let rewriter = Rewriter {
+            privacy: *privacy,
+            release_at: release_at.clone(),
+            nodes: 0,
+            node: 0,
+            names: 0,
+            lanes: HashMap::new(),
+            stages: Vec::new(),
+            released: HashMap::new(),
+        };
+        match rewriter.query(plan) {
+            Ok(rewritten) => return Ok(rewritten),
+            Err(Stop::Failed(error)) => return Err(error),
+            Err(Stop::ReleaseAt(nodes)) if !nodes.is_subset(&release_at) => {
+                release_at.extend(nodes)
+            }
+            Err(Stop::ReleaseAt(_)) => {
+                return Err(Code::UnnoisedKey
+                    .refuse(
+                        "a value that differs from world to world is used as a key, and cannot be released first",
+                        "group and join on plain columns, or compute that value in a query of its own",
+                    )
+                    .into());
+            }
+        }
+    }
+}
+
+fn check_one_unit(plan: &LogicalPlan) -> std::result::Result<(), Refusal> {
+    let mut units = std::collections::BTreeSet::new();
+    plans::any_node(plan, |node| {
+        if let LogicalPlan::TableScan(scan) = node {
+            units.extend(Governed::of(scan).map(|table| table.unit_table));
+        }
+        false
+    });
+    if units.len() > 1 {
+        let tables = Vec::from_iter(units).join(" and ");
+        return Err(Code::MixedUnits.refuse(
+            format!("the query reads the data of several privacy units: {tables}"),
+            "query each unit's tables by themselves",
+        ));
+    }
+    Ok(())
+}
+
+struct Rewriter {
+    privacy: Privacy,
+    /// The nodes whose pooled output is released at once.
+    release_at: Origins,
+    /// Nodes are numbered as they are entered, which is the same in every attempt.
+    nodes: usize,
+    /// The number of the node that is being built.
+    node: usize,
+    /// Every column that the rewrite makes has a name of its own.
+    names: usize,
+    /// The 64-valued columns, by name.
+    lanes: HashMap<String, Lanes>,
+    stages: Vec<Stage>,
+    /// A subplan that appears twice is released once.
+    released: HashMap<LogicalPlan, Rel>,
+}
+
+/// Where a node stands in the plan.
+#[derive(Clone, Copy, Default)]
+struct Place {
+    /// The order of its rows reaches the result or a LIMIT.
+    ordered: bool,
+    /// Only projections, sorts and limits lie above it.
+    at_top: bool,
+}
+
+impl Rewriter {
+    fn query(mut self, plan: &LogicalPlan) -> Result<Rewritten> {
+        let rel = self.node(plan, Place { ordered: true, at_top: true })?;
+        if let Kind::Owned(_) = rel.kind {
+            let table = &rel.single_owner()?.table;
+            return Err(Code::OwnedRoot
+                .refuse(
+                    format!("each result row would describe one unit: it comes from {table}, and no aggregate pools units"),
+                    "select count, sum, avg, min or max, grouped by columns that are not protected and do not identify a unit",
+                )
+                .into());
+        }
+        let top = match self.privacy.output {
+            Output::Worlds => self.show_worlds(rel, plan.schema())?,
+            _ => {
+                let released = self.release(rel)?;
+                self.name_outputs(released, plan.schema())?
+            }
+        };
+        Ok(Rewritten { stages: self.stages, top })
+    }
+
+    fn node(&mut self, plan: &LogicalPlan, place: Place) -> Result<Rel> {
+        if !plans::reads_private(plan) {
+            return self.public(plan.clone());
+        }
+        self.nodes += 1;
+        let number = self.nodes;
+        allowed::check_no_subquery(plan)?;
+        if let LogicalPlan::RecursiveQuery(_) = plan {
+            return Err(unknown_operator("a recursive CTE").into());
+        }
+        let below = match plan {
+            LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => place,
+            LogicalPlan::Filter(_) => Place { at_top: false, ..place },
+            LogicalPlan::Limit(_) => Place { ordered: true, ..place },
+            LogicalPlan::Sort(_) => Place { ordered: false, ..place },
+            _ => Place::default(),
+        };
+        let inputs = plan
+            .inputs()
+            .into_iter()
+            .map(|input| self.node(input, below))
+            .collect::<Result<Vec<_>>>()?;
+        self.node = number;
+        let rel = self.operator(plan, inputs, place)?;
+        check_size(&rel.plan)?;
+        let is_aggregate = matches!(plan, LogicalPlan::Aggregate(_));
+        let at_once =
+            self.release_at.contains(&number) || (is_aggregate && self.releases_each_aggregate());
+        if !at_once || !matches!(rel.kind, Kind::Pooled) {
+            return Ok(rel);
+        }
+        let released = match self.released.get(plan) {
+            Some(released) => released.clone(),
+            None => self.release(rel)?,
+        };
+        self.released.insert(plan.clone(), released.clone());
+        self.rename(released)
+    }
+
+    fn operator(&mut self, plan: &LogicalPlan, mut inputs: Vec<Rel>, place: Place) -> Result<Rel> {
+        match plan {
+            LogicalPlan::TableScan(scan) => self.scan(scan),
+            LogicalPlan::SubqueryAlias(_) | LogicalPlan::Repartition(_) => Ok(inputs.remove(0)),
+            LogicalPlan::Projection(node) => {
+                self.project(inputs.remove(0), &node.expr, node.input.schema())
+            }
+            LogicalPlan::Filter(node) => {
+                self.filter(inputs.remove(0), &node.predicate, node.input.schema())
+            }
+            LogicalPlan::Join(node) => self.join(inputs.remove(0), inputs.remove(0), node),
+            LogicalPlan::Union(_) => self.union_all(inputs),
+            LogicalPlan::Aggregate(node) => self.aggregate(inputs.remove(0), node),
+            LogicalPlan::Window(node) => self.window(inputs.remove(0), node),
+            LogicalPlan::Sort(node) if node.fetch.is_none() && !place.ordered => {
+                Ok(inputs.remove(0))
+            }
+            LogicalPlan::Sort(_) | LogicalPlan::Limit(_)
+                if self.privacy.output == Output::Worlds
+                    && place.at_top
+                    && matches!(inputs[0].kind, Kind::Pooled) =>
+            {
+                Ok(inputs.remove(0))
+            }
+            LogicalPlan::Sort(node) => self.sort(inputs.remove(0), node),
+            LogicalPlan::Limit(node) => self.limit(inputs.remove(0), node),
+            LogicalPlan::Unnest(node) => {
+                self.after_release(inputs.remove(0), node.input.schema(), plan, "UNNEST")
+            }
+            LogicalPlan::Subquery(_) => Err(allowed::leftover_subquery().into()),
+            LogicalPlan::Distinct(_)
+            | LogicalPlan::RecursiveQuery(_)
+            | LogicalPlan::EmptyRelation(_)
+            | LogicalPlan::Values(_)
+            | LogicalPlan::Statement(_)
+            | LogicalPlan::Explain(_)
+            | LogicalPlan::Analyze(_)
+            | LogicalPlan::Extension(_)
+            | LogicalPlan::Dml(_)
+            | LogicalPlan::Ddl(_)
+            | LogicalPlan::Copy(_)
+            | LogicalPlan::DescribeTable(_) => Err(unknown_operator("this statement").into()),
+        }
+    }
+
+    fn releases_each_aggregate(&self) -> bool {
+        self.privacy.level == Level::Strict && self.privacy.output != Output::Worlds
+    }
+
+    fn fresh(&mut self, hint: &str) -> String {
+        self.names += 1;
+        let stem: String = hint
+            .chars()
+            .take_while(|&letter| letter.is_alphanumeric() || letter == '_')
+            .take(32)
+            .collect();
+        format!("{stem}#{}", self.names)
+    }
+
+    /// A column that equals no other so far.
+    fn new_col(&mut self, expr: Expr, data_type: DataType) -> Col {
+        self.names += 1;
+        Col::new(expr, data_type, self.names)
+    }
+
+    /// A plan that reads no private row, under new column names.
+    fn public(&mut self, plan: LogicalPlan) -> Result<Rel> {
+        let (mut exprs, mut cols) = (Vec::new(), Vec::new());
+        for (column, field) in plan.schema().columns().into_iter().zip(plan.schema().fields()) {
+            let name = self.fresh(field.name());
+            exprs.push(Expr::Column(column).alias(&name));
+            cols.push(self.new_col(plans::column(name), field.data_type().clone()));
+        }
+        Ok(Rel {
+            plan: plans::project(plan, exprs)?,
+            cols,
+            kind: Kind::Public,
+            worlds: None,
+            phase: 0,
+        })
+    }
+
+    fn sort(&mut self, input: Rel, node: &Sort) -> Result<Rel> {
+        if let Kind::Owned(_) = input.kind {
+            // The order of owned rows can only matter to a LIMIT or the root, which are refused.
+            return if node.fetch.is_some() { Err(owned_limit(&input)) } else { Ok(input) };
+        }
+        let mut rel = self.release(input)?;
+        let key = |key: &SortExpr| {
+            Ok(key.with_expr(self.translate(&key.expr, node.input.schema(), &rel)?.expr))
+        };
+        let expr = node.expr.iter().map(key).collect::<Result<_>>()?;
+        rel.plan = LogicalPlan::Sort(Sort { expr, input: Arc::new(rel.plan), fetch: node.fetch });
+        Ok(rel)
+    }
+
+    fn limit(&mut self, input: Rel, node: &Limit) -> Result<Rel> {
+        if let Kind::Owned(_) = input.kind {
+            return Err(owned_limit(&input));
+        }
+        let mut rel = self.release(input)?;
+        rel.plan = LogicalPlan::Limit(Limit { input: Arc::new(rel.plan), ..node.clone() });
+        Ok(rel)
+    }
+
+    /// Runs a node that has no rule, unchanged, on released rows.
+    fn after_release(
+        &mut self,
+        input: Rel,
+        schema: &DFSchema,
+        node: &LogicalPlan,
+        what: &str,
+    ) -> Result<Rel> {
+        if let Kind::Owned(_) = input.kind {
+            return Err(unknown_operator(what).into());
+        }
+        let Rel { plan, cols, phase, .. } = self.release(input)?;
+        let restored = cols
+            .into_iter()
+            .zip(schema.iter())
+            .map(|(col, (table, field))| col.expr.alias_qualified(table.cloned(), field.name()));
+        let input = plans::project(plan, restored.collect())?;
+        let rebuilt = node.clone().map_children(|_| Ok(Transformed::yes(input.clone())))?.data;
+        Ok(Rel { phase, ..self.public(rebuilt.recompute_schema()?)? })
+    }
+}
+
+fn check_size(plan: &LogicalPlan) -> Result<()> {
+    let mut nodes = 0;
+    let too_large = plans::any_node(plan, |_| {
+        nodes += 1;
+        nodes > MAX_PLAN_NODES
+    });
+    if too_large {
+        let detail = format!("the private plan would have more than {MAX_PLAN_NODES} operators");
+        return Err(Code::TooComplex
+            .refuse(detail, "use fewer nested outer joins and grouping sets, or split the query")
+            .into());
+    }
+    Ok(())
+}
+
+fn owned_limit(rel: &Rel) -> Stop {
+    let table = match rel.single_owner() {
+        Ok(owner) => &owner.table,
+        Err(refusal) => return refusal.into(),
+    };
+    Code::OwnedLimit
+        .refuse(
+            format!("LIMIT picks among rows of {table} that each belong to one unit"),
+            "aggregate across units first, and put ORDER BY and LIMIT on that result",
+        )
+        .into()
+}
+
+fn unknown_operator(what: &str) -> Refusal {
+    Code::Operator.refuse(
+        format!("{what} is not supported on private rows"),
+        "aggregate across units first, and apply it to that result",
+    )
+}

@@ -1,0 +1,243 @@
+//! What the rewriter knows about a relation and its columns.
+
+use std::collections::BTreeSet;
+
+use arrow::datatypes::DataType;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use pac_core::Missing;
+
+use super::owner::Owner;
+use super::{Result, Rewriter};
+use crate::error::{Code, Refusal};
+use crate::plans::{self, column};
+
+/// The nodes whose pooled output a value or a mask depends on.
+pub type Origins = BTreeSet<usize>;
+
+#[derive(Clone)]
+pub struct Rel {
+    /// It also carries columns that the query cannot name: units, masks, identities.
+    pub plan: LogicalPlan,
+    /// The original node's columns, in its order.
+    pub cols: Vec<Col>,
+    pub kind: Kind,
+    /// `None` if each row exists in every world that holds its unit, if it has one.
+    pub worlds: Option<Worlds>,
+    /// How many releases lie below it, one above the other.
+    pub phase: usize,
+}
+
+#[derive(Clone)]
+pub enum Kind {
+    /// A row depends on no unit, or has been released.
+    Public,
+    /// A row belongs to one unit. Inside a block of inner joins there may be
+    /// several owners, until its equalities show that they are the same.
+    Owned(Vec<Owner>),
+    /// A row mixes units.
+    Pooled,
+}
+
+#[derive(Clone)]
+pub struct Worlds {
+    /// The column with the worlds that hold the row, never 0. An owned row must also be in its unit's.
+    pub mask: String,
+    /// The column with the worlds in which the row has passed all filters.
+    /// Their share is its chance of being released; `None` means that it is sure.
+    pub odds: Option<String>,
+    pub origins: Origins,
+}
+
+#[derive(Clone)]
+pub struct Col {
+    /// A column of the plan, or an expression over 64-valued columns that is not
+    /// computed yet, so that it can be noised as a whole with what is built on it.
+    pub expr: Expr,
+    /// The type of one world's value.
+    pub data_type: DataType,
+    /// Columns of one class are equal in every row.
+    pub class: usize,
+    /// The protected column that this one would reveal.
+    pub protected: Option<String>,
+    /// Empty unless the value differs from world to world.
+    pub origins: Origins,
+    pub source: Source,
+    /// The column with this one's error bar, once it has been noised.
+    pub stddev: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    /// A private table's column, as stored.
+    Stored,
+    /// Computed from a unit's rows.
+    Unit,
+    /// The NULL that stands in for a column which this branch of a union lacks.
+    Padding,
+    Other,
+}
+
+/// A 64-valued column of a plan.
+#[derive(Clone)]
+pub struct Lanes {
+    pub element: DataType,
+    /// Rows that agree in these columns repeat one cell, which is noised once.
+    pub identity: Vec<String>,
+    pub missing: Missing,
+    /// What a released value is clamped to.
+    pub range: (f64, f64),
+}
+
+impl Lanes {
+    pub const ANY_VALUE: (f64, f64) = (f64::MIN, f64::MAX);
+}
+
+impl Col {
+    pub fn new(expr: Expr, data_type: DataType, class: usize) -> Self {
+        Self {
+            expr,
+            data_type,
+            class,
+            protected: None,
+            origins: Origins::new(),
+            source: Source::Other,
+            stddev: None,
+        }
+    }
+
+    /// The name in the plan, of a column that has been computed.
+    pub fn name(&self) -> String {
+        self.expr.try_as_col().map(|column| column.name.clone()).unwrap_or_default()
+    }
+
+    pub fn is_owned(&self) -> bool {
+        matches!(self.source, Source::Stored | Source::Unit)
+    }
+}
+
+impl Rel {
+    pub fn owners(&self) -> &[Owner] {
+        if let Kind::Owned(owners) = &self.kind { owners } else { &[] }
+    }
+
+    pub fn owners_mut(&mut self) -> &mut [Owner] {
+        if let Kind::Owned(owners) = &mut self.kind { owners } else { &mut [] }
+    }
+
+    pub fn is_owned(&self) -> bool {
+        !self.owners().is_empty()
+    }
+
+    pub fn is_public(&self) -> bool {
+        matches!(self.kind, Kind::Public)
+    }
+
+    /// The owner of an owned relation, where its block of inner joins ends.
+    pub fn single_owner(&self) -> std::result::Result<&Owner, Refusal> {
+        match self.owners() {
+            [owner] => Ok(owner),
+            owners => Err(cross_unit_join(owners.iter())),
+        }
+    }
+
+    /// `None` unless the relation is owned.
+    pub fn owner(&self) -> std::result::Result<Option<&Owner>, Refusal> {
+        self.is_owned().then(|| self.single_owner()).transpose()
+    }
+
+    pub fn mask(&self) -> Option<String> {
+        self.worlds.as_ref().map(|worlds| worlds.mask.clone())
+    }
+
+    pub fn odds(&self) -> Option<String> {
+        self.worlds.as_ref()?.odds.clone()
+    }
+
+    pub fn mask_origins(&self) -> Origins {
+        self.worlds.as_ref().map(|worlds| worlds.origins.clone()).unwrap_or_default()
+    }
+
+    pub fn extend(&mut self, exprs: Vec<Expr>) -> Result<()> {
+        self.plan = plans::extend(std::mem::take(&mut self.plan), exprs)?;
+        Ok(())
+    }
+
+    pub fn keep_rows(&mut self, conditions: impl IntoIterator<Item = Expr>) -> Result<()> {
+        self.plan = plans::filter(std::mem::take(&mut self.plan), conditions)?;
+        Ok(())
+    }
+}
+
+pub fn cross_unit_join<'a>(owners: impl Iterator<Item = &'a Owner>) -> Refusal {
+    let tables: Vec<_> = owners.map(|owner| owner.table.as_str()).collect();
+    Code::CrossUnitJoin.refuse(
+        format!("the join of {} can pair rows of different units", tables.join(" with ")),
+        "join on the columns of a PAC_LINK (see SHOW PRIVACY), or aggregate one side across units first",
+    )
+}
+
+/// The names of the columns in `expr`, each once, in order of appearance.
+pub fn columns_of(expr: &Expr) -> Vec<String> {
+    use datafusion::common::tree_node::TreeNode;
+    let mut names = Vec::new();
+    // The closure never fails, and never stops the walk.
+    let _ = expr.exists(|node| {
+        names.extend(node.try_as_col().map(|column| column.name.clone()));
+        Ok(false)
+    });
+    distinct(names)
+}
+
+pub fn distinct(names: impl IntoIterator<Item = String>) -> Vec<String> {
+    let mut seen = BTreeSet::new();
+    names.into_iter().filter(|name| seen.insert(name.clone())).collect()
+}
+
+impl Rewriter {
+    /// Adds `expr` to the plan as a new column, and returns its name.
+    pub(super) fn add_column(&mut self, rel: &mut Rel, hint: &str, expr: Expr) -> Result<String> {
+        let name = self.fresh(hint);
+        rel.extend(vec![expr.alias(&name)])?;
+        Ok(name)
+    }
+
+    /// Drops the plan's columns that nothing can refer to any more.
+    pub(super) fn prune(&self, rel: &mut Rel) -> Result<()> {
+        let mut names: Vec<String> =
+            rel.cols.iter().flat_map(|col| columns_of(&col.expr)).collect();
+        let identities: Vec<String> = names
+            .iter()
+            .filter_map(|name| self.lanes.get(name))
+            .flat_map(|lanes| lanes.identity.clone())
+            .collect();
+        names.extend(identities);
+        names.extend(rel.cols.iter().filter_map(|col| col.stddev.clone()));
+        names.extend(rel.owners().iter().flat_map(Owner::columns).cloned());
+        names.extend(rel.mask().into_iter().chain(rel.odds()));
+        let names = distinct(names);
+        if names.len() < rel.plan.schema().fields().len() {
+            rel.plan = plans::project(
+                std::mem::take(&mut rel.plan),
+                names.into_iter().map(column).collect(),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// A public relation under new names, so that it can be joined with itself.
+    pub(super) fn rename(&mut self, mut rel: Rel) -> Result<Rel> {
+        let mut exprs = Vec::new();
+        for col in &mut rel.cols {
+            let name = self.fresh(&col.name());
+            exprs.push(col.expr.clone().alias(&name));
+            let stddev = col.stddev.take().map(|old| {
+                let name = self.fresh("stddev");
+                exprs.push(column(old).alias(&name));
+                name
+            });
+            *col = Col { stddev, ..self.new_col(column(name), col.data_type.clone()) };
+        }
+        rel.plan = plans::project(rel.plan, exprs)?;
+        Ok(rel)
+    }
+}

@@ -1,0 +1,146 @@
+//! Scans of private tables, and the joins along their links.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::common::{JoinType, internal_datafusion_err};
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, TableScanBuilder};
+
+use super::join::Condition;
+use super::owner::{Anchor, Owner, Unit};
+use super::relation::{Col, Kind, Rel, Source, distinct};
+use super::{Result, Rewriter};
+use crate::governed::Governed;
+use crate::plans::{self, column};
+
+impl Rewriter {
+    pub(super) fn scan(&mut self, scan: &TableScan) -> Result<Rel> {
+        let table = Governed::of(scan).filter(|_| scan.filters.is_empty() && scan.fetch.is_none());
+        let table = table
+            .ok_or_else(|| internal_datafusion_err!("a private scan holds a filter or a limit"))?;
+        let wanted: Vec<String> =
+            scan.projected_schema.fields().iter().map(|field| field.name().clone()).collect();
+        self.scan_table(&table, &wanted)
+    }
+
+    fn scan_table(&mut self, table: &Governed, wanted: &[String]) -> Result<Rel> {
+        let key = table.key_columns();
+        let link =
+            table.parent.as_ref().map(|parent| parent.link.columns.clone()).unwrap_or_default();
+        // A row with a NULL here has no unit, and is left out.
+        let mut required = key.clone().unwrap_or_else(|| link.clone());
+        required.extend(
+            link.iter()
+                .filter(|column| !table.has_units_attached() || wanted.contains(column))
+                .cloned(),
+        );
+
+        let source = provider_as_source(Arc::new(table.opened()));
+        let scan =
+            LogicalPlan::TableScan(TableScanBuilder::new(table.name.as_str(), source).build()?);
+        let (mut cols, mut exprs, mut conditions) = (HashMap::new(), Vec::new(), Vec::new());
+        for name in distinct(wanted.iter().chain(&required).cloned()) {
+            let (qualifier, field) = scan.schema().qualified_field_with_unqualified_name(&name)?;
+            let stored = Expr::Column((qualifier, field).into());
+            if required.contains(&name) && field.is_nullable() {
+                conditions.push(stored.clone().is_not_null());
+            }
+            let renamed = self.fresh(&name);
+            exprs.push(stored.alias(&renamed));
+            let protected =
+                table.protected.contains(&name).then(|| format!("{}.{name}", table.name));
+            cols.insert(
+                name,
+                Col {
+                    protected,
+                    source: Source::Stored,
+                    ..self.new_col(column(renamed), field.data_type().clone())
+                },
+            );
+        }
+
+        let names = |columns: &[String]| columns.iter().map(|name| cols[name].name()).collect();
+        let unit = match (&key, &table.parent) {
+            (Some(key), _) => Unit::Key(names(key)),
+            (None, Some(parent)) => Unit::Via(names(&link), parent.clone()),
+            (None, None) => {
+                return Err(
+                    internal_datafusion_err!("{} has neither a key nor a link", table.name).into()
+                );
+            }
+        };
+        let anchors = anchors(table, &cols);
+        let owner = Owner {
+            table: table.name.clone(),
+            unit,
+            anchors,
+            partial: false,
+            whole: false,
+            cached: table.has_units_attached(),
+        };
+        Ok(Rel {
+            plan: plans::project(plans::filter(scan, conditions)?, exprs)?,
+            cols: wanted.iter().map(|name| cols[name].clone()).collect(),
+            kind: Kind::Owned(vec![owner]),
+            worlds: None,
+            phase: 0,
+        })
+    }
+
+    /// Gives each row of an owned relation its unit's digest, and returns that column.
+    pub(super) fn resolve_unit(&mut self, rel: &mut Rel) -> Result<String> {
+        let owner = rel.single_owner()?.clone();
+        let digest = match (&owner.unit, owner.digest()) {
+            (Unit::Digest(name), _) => name.clone(),
+            (Unit::Via(columns, parent), _) => {
+                // Hashing on the parent's side hashes fewer rows.
+                let mut parents = self.scan_table(&parent.table, &parent.link.parent_columns)?;
+                let digest = self.resolve_unit(&mut parents)?;
+                self.prune(&mut parents)?;
+                let on = columns
+                    .iter()
+                    .map(column)
+                    .zip(parents.cols.iter().map(|col| col.expr.clone()))
+                    .collect();
+                rel.plan = Condition::on(on).join(
+                    std::mem::take(&mut rel.plan),
+                    parents.plan,
+                    JoinType::Inner,
+                )?;
+                digest
+            }
+            (Unit::Key(_), digest) => self.add_column(rel, "unit", digest.unwrap_or_default())?,
+        };
+        rel.kind = Kind::Owned(vec![Owner { unit: Unit::Digest(digest.clone()), ..owner }]);
+        Ok(digest)
+    }
+}
+
+/// The anchors of `table` whose columns are among `cols`.
+fn anchors(table: &Governed, cols: &HashMap<String, Col>) -> Vec<Anchor> {
+    let anchor = |domain: &str, theirs: &[String], own: &[String]| {
+        let is_key =
+            domain == table.unit_table && table.unit_key.iter().all(|key| theirs.contains(key));
+        let mut columns = if is_key { table.unit_key.clone() } else { theirs.to_vec() };
+        if !is_key {
+            columns.sort();
+        }
+        let class = |name: &String| {
+            Some(cols.get(&own[theirs.iter().position(|their| their == name)?])?.class)
+        };
+        let classes = columns.iter().map(class).collect::<Option<_>>()?;
+        Some(Anchor { domain: (domain.to_owned(), columns), classes, is_key, weak: false })
+    };
+    let upward = match &table.parent {
+        Some(parent) => {
+            anchor(&parent.link.parent, &parent.link.parent_columns, &parent.link.columns)
+        }
+        None => anchor(&table.name, &table.unit_key, &table.unit_key),
+    };
+    // These may be NULL or repeated in rows of several units. That does no harm,
+    // since a join, group or window on them also gets the unit itself as a key.
+    let downward =
+        table.referenced.iter().filter_map(|columns| anchor(&table.name, columns, columns));
+    upward.into_iter().chain(downward).collect()
+}

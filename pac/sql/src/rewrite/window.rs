@@ -1,0 +1,72 @@
+//! Window functions: within one unit, or over released rows.
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::{Expr, LogicalPlan, Window};
+
+use super::relation::{Col, Rel};
+use super::{Result, Rewriter, allowed};
+use crate::error::Code;
+use crate::plans::column;
+
+impl Rewriter {
+    pub(super) fn window(&mut self, input: Rel, node: &Window) -> Result<Rel> {
+        let schema = node.input.schema();
+        let calls: Vec<Expr> =
+            node.window_expr.iter().map(|call| call.clone().unalias_nested().data).collect();
+        let (mut rel, mut unit_keys) = (input, Vec::new());
+        if rel.is_owned() {
+            let by_key = self.check_within_unit(&rel, &calls, node)?;
+            if rel.worlds.is_some() || self.reads_lanes(&calls, schema, &rel) {
+                rel = self.explode(rel)?;
+            }
+            if !by_key {
+                unit_keys.extend(rel.single_owner()?.columns().iter().map(column));
+            }
+            unit_keys.extend(rel.mask().map(column));
+        } else {
+            rel = self.release(rel)?;
+        }
+        let (mut exprs, mut cols) = (Vec::new(), Vec::new());
+        for mut col in self.translate_all(&calls, schema, &rel)? {
+            let name = self.fresh("window");
+            if let Expr::WindowFunction(call) = &mut col.expr {
+                let missing: Vec<Expr> = unit_keys
+                    .iter()
+                    .filter(|key| !call.params.partition_by.contains(key))
+                    .cloned()
+                    .collect();
+                call.params.partition_by.extend(missing);
+            }
+            col.origins.extend(rel.mask_origins());
+            exprs.push(col.expr.clone().alias(&name));
+            cols.push(Col { expr: column(name), ..col });
+        }
+        rel.plan = LogicalPlan::Window(Window::try_new(exprs, Arc::new(rel.plan))?);
+        rel.cols.extend(cols);
+        Ok(rel)
+    }
+
+    /// Returns whether every call is partitioned by the unit's key itself.
+    fn check_within_unit(&mut self, rel: &Rel, calls: &[Expr], node: &Window) -> Result<bool> {
+        let (owner, mut by_key) = (rel.single_owner()?, true);
+        for call in calls {
+            let Expr::WindowFunction(function) = call else { continue };
+            let keys =
+                self.translate_all(&function.params.partition_by, node.input.schema(), rel)?;
+            let Some(anchor) = owner.implied_by(&keys) else {
+                return Err(Code::CrossUnitWindow
+                    .refuse(
+                        format!("the window of {}() spans rows of {} that belong to different units", function.fun.name(), owner.table),
+                        "add the unit's key or a link column to PARTITION BY, or aggregate across units first and put the window on that result",
+                    )
+                    .into());
+            };
+            by_key &= anchor.is_key;
+            if self.privacy.is_guarded() {
+                allowed::check_infallible(call, node.input.schema())?;
+            }
+        }
+        Ok(by_key)
+    }
+}
