@@ -1,1 +1,42 @@
+//! The embedded database: catalog, users, budgets, data sources and sessions.
+//!
+//! **Internal to pacflight**: any release may change this crate.
+//!
+//! An [`Engine`] is shared, and a [`Session`] is one user's view of it. All that
+//! lasts is in a [`store::Store`] and in the warehouse, so several engines can
+//! serve the same database. Jobs run in this process, or on a [`Cluster`].
 
+mod audit;
+mod auth;
+pub mod backup;
+mod cache;
+mod catalog;
+mod engine;
+mod error;
+mod information_schema;
+mod ledger;
+pub mod metrics;
+mod optimizer;
+mod queries;
+mod replay;
+mod resolver;
+mod runner;
+mod session;
+mod settings;
+pub mod sources;
+mod statement;
+pub mod store;
+mod table;
+pub mod tpch;
+mod utility;
+mod warehouse;
+
+pub use engine::{Config, Engine, runtime, session_state};
+pub use error::{Error, Result};
+pub use information_schema::{CATALOG, SCHEMA, TableInfo};
+pub use runner::{Cluster, ExecutorInfo};
+pub use session::{Description, Ingest, Outcome, Receipt, Rows, Session};
+
+/// The stack of every thread that plans queries. With the limits on a
+/// statement's nesting, it rules out an overflow.
+pub const STACK_BYTES: usize = 256 << 20;

@@ -24,4 +24,5 @@ pub(crate) use quantile::Quantile;
 pub(crate) use read::{Factor, Reading};
 pub(crate) use scalar::{Comparison, Op, PacFunction};
 pub(crate) use single_value::single_value;
-pub(crate) use total::{is_lossless, make_plan_total, make_total};
+pub use total::is_lossless;
+pub(crate) use total::{make_plan_total, make_total};

@@ -127,7 +127,7 @@ fn is_plain_integer(operation: &Expr, schema: &DFSchema) -> Result<bool> {
 }
 
 /// Whether a cast always succeeds and keeps different values different.
-pub(crate) fn is_lossless(from: &DataType, to: &DataType) -> bool {
+pub fn is_lossless(from: &DataType, to: &DataType) -> bool {
     use DataType::*;
     let whole_digits = |data_type: &DataType| match data_type {
         Int8 | UInt8 => Some((3, 0)),

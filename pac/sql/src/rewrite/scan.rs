@@ -65,9 +65,11 @@ impl Rewriter {
             (Some(key), _) => Unit::Key(names(key)),
             (None, Some(parent)) => Unit::Via(names(&link), parent.clone()),
             (None, None) => {
-                return Err(
-                    internal_datafusion_err!("{} has neither a key nor a link", table.name).into()
-                );
+                return Err(internal_datafusion_err!(
+                    "{} has neither a key nor a link",
+                    table.name
+                )
+                .into());
             }
         };
         let anchors = anchors(table, &cols);

@@ -1,0 +1,223 @@
+//! Tables, users and system settings: one snapshot that every statement checks for freshness.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use pac_sql::policy::{Policy, TablePolicy};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result, invalid};
+use crate::ledger::Budget;
+use crate::settings::Overrides;
+use crate::sources::Source;
+use crate::store::{ABSENT, Page, Store, Transaction};
+
+const EPOCH: &str = "catalog/epoch";
+const SYSTEM: &str = "catalog/system";
+const TABLE: &str = "catalog/table/";
+const USER: &str = "catalog/user/";
+
+/// The grantee that stands for everyone. No user can have this name.
+pub const PUBLIC: &str = "public";
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Table {
+    /// Tells this table from an earlier one of the same name.
+    pub id: String,
+    /// Fixed at creation, so that no column can appear unprotected.
+    #[serde(with = "ipc_schema")]
+    pub schema: SchemaRef,
+    pub body: Body,
+    pub policy: TablePolicy,
+    pub grants: BTreeSet<String>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Body {
+    External(Source),
+    /// A file is part of the table once it is listed here, so a write is all or nothing.
+    Managed(Vec<ManagedFile>),
+    /// The whole CREATE VIEW statement.
+    View(String),
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct ManagedFile {
+    pub name: String,
+    pub bytes: u64,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct User {
+    /// Tells this user from an earlier one of the same name.
+    pub id: String,
+    /// Argon2id, as a PHC string.
+    pub password: String,
+    pub admin: bool,
+    pub budget: Budget,
+    pub settings: Overrides,
+}
+
+#[derive(Clone, Default)]
+pub struct Catalog {
+    version: u64,
+    pub tables: BTreeMap<String, Arc<Table>>,
+    pub users: BTreeMap<String, User>,
+    pub settings: Overrides,
+}
+
+pub fn new_id() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}
+
+impl Table {
+    pub fn new(schema: SchemaRef, body: Body) -> Self {
+        Self { id: new_id(), schema, body, policy: TablePolicy::default(), grants: BTreeSet::new() }
+    }
+
+    pub fn is_view(&self) -> bool {
+        matches!(self.body, Body::View(_))
+    }
+
+    pub fn is_granted_to(&self, user: &str) -> bool {
+        self.grants.contains(user) || self.grants.contains(PUBLIC)
+    }
+}
+
+impl Catalog {
+    pub fn policy(&self) -> Policy {
+        let tables = self.tables.iter().filter(|(_, table)| !table.is_view());
+        tables
+            .map(|(name, table)| (name.clone(), Arc::clone(&table.schema), table.policy.clone()))
+            .collect()
+    }
+
+    pub fn table(&self, name: &str) -> Result<&Arc<Table>> {
+        self.tables
+            .get(name)
+            .map_or_else(|| invalid!("there is no table {name}; SHOW TABLES lists them"), Ok)
+    }
+
+    pub fn table_mut(&mut self, name: &str) -> Result<&mut Table> {
+        self.tables.get_mut(name).map_or_else(
+            || invalid!("there is no table {name}; SHOW TABLES lists them"),
+            |table| Ok(Arc::make_mut(table)),
+        )
+    }
+
+    pub fn user_mut(&mut self, name: &str) -> Result<&mut User> {
+        self.users
+            .get_mut(name)
+            .map_or_else(|| invalid!("there is no user {name}; SHOW USERS lists them"), Ok)
+    }
+
+    /// Applies a change to one table, if the policy that results is whole.
+    pub fn change_table<T>(
+        &mut self,
+        name: &str,
+        change: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let before = self.policy();
+        let result = change(self)?;
+        self.policy().check(&before, name)?;
+        Ok(result)
+    }
+}
+
+pub struct CatalogStore {
+    store: Arc<dyn Store>,
+    latest: Mutex<Arc<Catalog>>,
+}
+
+impl CatalogStore {
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        Self { store, latest: Mutex::default() }
+    }
+
+    /// The catalog with every change that any scheduler has committed so far.
+    pub async fn current(&self) -> Result<Arc<Catalog>> {
+        let version = self.store.get(EPOCH).await?.map_or(ABSENT, |entry| entry.version);
+        let known = Arc::clone(&self.latest.lock());
+        if known.version == version {
+            return Ok(known);
+        }
+        let mut catalog = Catalog::default();
+        for entry in self.store.list("catalog/", Page::All).await? {
+            if let Some(name) = entry.key.strip_prefix(TABLE) {
+                catalog.tables.insert(name.to_owned(), entry.decode()?);
+            } else if let Some(name) = entry.key.strip_prefix(USER) {
+                catalog.users.insert(name.to_owned(), entry.decode()?);
+            } else if entry.key == SYSTEM {
+                catalog.settings = entry.decode()?;
+            } else if entry.key == EPOCH {
+                catalog.version = entry.version;
+            }
+        }
+        let catalog = Arc::new(catalog);
+        *self.latest.lock() = Arc::clone(&catalog);
+        Ok(catalog)
+    }
+
+    /// Commits what `change` does, or nothing. It runs again if another change came first.
+    pub async fn update<T>(&self, mut change: impl FnMut(&mut Catalog) -> Result<T>) -> Result<T> {
+        for _ in 0..1000 {
+            let before = self.current().await?;
+            let mut after = Catalog::clone(&before);
+            let result = change(&mut after)?;
+            let mut transaction = Transaction::default()
+                .expect(EPOCH, before.version)
+                .put(EPOCH, &(before.version + 1))?;
+            transaction = differences(transaction, TABLE, &before.tables, &after.tables)?;
+            transaction = differences(transaction, USER, &before.users, &after.users)?;
+            if before.settings != after.settings {
+                transaction = transaction.put(SYSTEM, &after.settings)?;
+            }
+            if self.store.commit(transaction).await? {
+                return Ok(result);
+            }
+        }
+        Err(Error::Unavailable("the catalog is changing too fast; try again".into()))
+    }
+}
+
+fn differences<T: PartialEq + Serialize>(
+    mut transaction: Transaction,
+    prefix: &str,
+    before: &BTreeMap<String, T>,
+    after: &BTreeMap<String, T>,
+) -> Result<Transaction> {
+    for (name, value) in after.iter().filter(|(name, value)| before.get(*name) != Some(value)) {
+        transaction = transaction.put(&format!("{prefix}{name}"), value)?;
+    }
+    Ok(before
+        .keys()
+        .filter(|name| !after.contains_key(*name))
+        .fold(transaction, |all, name| all.delete(&format!("{prefix}{name}"))))
+}
+
+/// A schema as an empty Arrow IPC stream in base64, a form that Arrow keeps stable.
+pub mod ipc_schema {
+    use arrow::datatypes::SchemaRef;
+    use arrow::ipc::reader::StreamReader;
+    use arrow::ipc::writer::StreamWriter;
+    use base64::Engine;
+    use base64::prelude::BASE64_STANDARD;
+    use serde::{Deserialize, Deserializer, Serializer, de, ser};
+
+    pub fn serialize<S: Serializer>(schema: &SchemaRef, serializer: S) -> Result<S::Ok, S::Error> {
+        let bytes = StreamWriter::try_new(Vec::new(), schema)
+            .and_then(StreamWriter::into_inner)
+            .map_err(ser::Error::custom)?;
+        serializer.serialize_str(&BASE64_STANDARD.encode(bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SchemaRef, D::Error> {
+        let bytes = BASE64_STANDARD
+            .decode(String::deserialize(deserializer)?)
+            .map_err(de::Error::custom)?;
+        Ok(StreamReader::try_new(bytes.as_slice(), None).map_err(de::Error::custom)?.schema())
+    }
+}

@@ -1,0 +1,177 @@
+//! What a user may know about tables: `information_schema`, and the same for Flight SQL.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{MemTable, SchemaProvider, TableProvider};
+use pac_sql::policy::TablePolicy;
+
+use crate::catalog::Catalog;
+use crate::error::Result;
+use crate::table::{batch, counts, flags, texts};
+
+pub const CATALOG: &str = "pacflight";
+pub const SCHEMA: &str = "public";
+
+/// The key in a field's metadata that marks a protected column.
+const PROTECTED: &str = "pacflight.protected";
+
+#[derive(Clone, Debug)]
+pub struct TableInfo {
+    pub name: String,
+    pub is_view: bool,
+    /// Protected columns are marked in their metadata.
+    pub schema: SchemaRef,
+    pub policy: TablePolicy,
+    /// `None` for a public table or a view.
+    pub unit_table: Option<String>,
+    pub protected: Vec<String>,
+}
+
+/// The tables that are granted to `user`; all for `None`.
+pub(crate) fn visible_tables(catalog: &Catalog, user: Option<&str>) -> Vec<TableInfo> {
+    let policy = catalog.policy();
+    let visible = catalog
+        .tables
+        .iter()
+        .filter(|(_, table)| user.is_none_or(|user| table.is_granted_to(user)));
+    let describe = |(name, table): (&String, &Arc<crate::catalog::Table>)| {
+        let protected = policy.protected_columns(name);
+        let mark = |field: &Arc<Field>| {
+            let marks = [(PROTECTED, "true"), ("ARROW:FLIGHT:SQL:REMARKS", "protected")]
+                .map(|(key, value)| (key.to_owned(), value.to_owned()));
+            field.as_ref().clone().with_metadata(if protected.contains(field.name()) {
+                marks.into()
+            } else {
+                HashMap::new()
+            })
+        };
+        let schema =
+            Arc::new(Schema::new(table.schema.fields().iter().map(mark).collect::<Vec<_>>()));
+        let unit_table = policy.unit_table(name).map(str::to_owned);
+        TableInfo {
+            name: name.clone(),
+            is_view: table.is_view(),
+            schema,
+            policy: table.policy.clone(),
+            unit_table,
+            protected,
+        }
+    };
+    visible.map(describe).collect()
+}
+
+pub(crate) struct InformationSchema {
+    pub catalog: Arc<Catalog>,
+    pub user: Option<String>,
+}
+
+impl std::fmt::Debug for InformationSchema {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("InformationSchema")
+    }
+}
+
+impl InformationSchema {
+    fn rows(&self, name: &str) -> Result<Option<RecordBatch>> {
+        let tables = visible_tables(&self.catalog, self.user.as_deref());
+        let place = |names: Vec<&String>| {
+            let repeated = |value: &str| texts(names.iter().map(|_| Some(value)));
+            [
+                ("table_catalog", repeated(CATALOG)),
+                ("table_schema", repeated(SCHEMA)),
+                ("table_name", texts(names.iter().map(Some))),
+            ]
+        };
+        let rows = match name {
+            "schemata" => batch([
+                ("catalog_name", texts([Some(CATALOG)])),
+                ("schema_name", texts([Some(SCHEMA)])),
+            ]),
+            "tables" => {
+                let types = texts(
+                    tables
+                        .iter()
+                        .map(|table| Some(if table.is_view { "VIEW" } else { "BASE TABLE" })),
+                );
+                let units = texts(tables.iter().map(|table| table.unit_table.as_ref()));
+                batch(
+                    place(tables.iter().map(|table| &table.name).collect())
+                        .into_iter()
+                        .chain([("table_type", types), ("privacy_unit", units)]),
+                )
+            }
+            "columns" => {
+                let columns: Vec<_> = tables
+                    .iter()
+                    .flat_map(|table| {
+                        table
+                            .schema
+                            .fields()
+                            .iter()
+                            .zip(1..)
+                            .map(move |(field, position)| (table, field, position))
+                    })
+                    .collect();
+                batch(
+                    place(columns.iter().map(|column| &column.0.name).collect()).into_iter().chain(
+                        [
+                            (
+                                "column_name",
+                                texts(columns.iter().map(|column| Some(column.1.name()))),
+                            ),
+                            (
+                                "ordinal_position",
+                                counts(columns.iter().map(|column| Some(column.2))),
+                            ),
+                            ("column_default", texts(columns.iter().map(|_| None::<&str>))),
+                            (
+                                "is_nullable",
+                                texts(columns.iter().map(|column| {
+                                    Some(if column.1.is_nullable() { "YES" } else { "NO" })
+                                })),
+                            ),
+                            (
+                                "data_type",
+                                texts(
+                                    columns
+                                        .iter()
+                                        .map(|column| Some(column.1.data_type().to_string())),
+                                ),
+                            ),
+                            (
+                                "is_protected",
+                                flags(
+                                    columns
+                                        .iter()
+                                        .map(|column| column.1.metadata().contains_key(PROTECTED)),
+                                ),
+                            ),
+                        ],
+                    ),
+                )
+            }
+            _ => return Ok(None),
+        };
+        rows.map(Some)
+    }
+}
+
+#[async_trait]
+impl SchemaProvider for InformationSchema {
+    fn table_names(&self) -> Vec<String> {
+        ["schemata", "tables", "columns"].map(str::to_owned).into()
+    }
+
+    async fn table(&self, name: &str) -> datafusion::error::Result<Option<Arc<dyn TableProvider>>> {
+        let Some(rows) = self.rows(name)? else { return Ok(None) };
+        Ok(Some(Arc::new(MemTable::try_new(rows.schema(), vec![vec![rows]])?)))
+    }
+
+    fn table_exist(&self, name: &str) -> bool {
+        self.table_names().iter().any(|own| own == name)
+    }
+}

@@ -1,0 +1,209 @@
+//! Budgets, in cells, and the durable record of what each user has spent.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use async_trait::async_trait;
+use chrono::{DateTime, Datelike, Days, Months, NaiveDate, Utc};
+use pac_sql::{Charge, Code, Refusal};
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+use crate::store::{ABSENT, Store, Transaction};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Budget {
+    /// `None` is unlimited.
+    pub cells: Option<u64>,
+    pub per: Period,
+}
+
+/// Calendar periods in UTC. A week starts on Monday.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Period {
+    /// The budget is never renewed.
+    Lifetime,
+    Day,
+    Week,
+    Month,
+}
+
+impl Budget {
+    pub const UNLIMITED: Self = Self { cells: None, per: Period::Day };
+    pub const ANALYST: Self = Self { cells: Some(100_000), per: Period::Day };
+}
+
+impl fmt::Display for Period {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl Period {
+    fn start(self, today: NaiveDate) -> NaiveDate {
+        match self {
+            Self::Lifetime => NaiveDate::MIN,
+            Self::Day => today,
+            Self::Week => today - Days::new(today.weekday().num_days_from_monday().into()),
+            Self::Month => today - Days::new(today.day0().into()),
+        }
+    }
+
+    /// The day on which the budget is next renewed.
+    pub fn renewal(self, today: NaiveDate) -> Option<NaiveDate> {
+        match self {
+            Self::Lifetime => None,
+            Self::Day => today.checked_add_days(Days::new(1)),
+            Self::Week => self.start(today).checked_add_days(Days::new(7)),
+            Self::Month => self.start(today).checked_add_months(Months::new(1)),
+        }
+    }
+}
+
+/// What a user has spent. It is kept by day, so that changing the period forgives nothing.
+#[derive(Default, Serialize, Deserialize)]
+struct Spending {
+    lifetime: u64,
+    /// Days since 1970, with that day's cells, for the last 31 days.
+    days: Vec<(i32, u64)>,
+}
+
+fn day_number(day: NaiveDate) -> i32 {
+    (day - DateTime::UNIX_EPOCH.date_naive()).num_days() as i32
+}
+
+impl Spending {
+    fn within(&self, period: Period, today: NaiveDate) -> u64 {
+        let first = day_number(period.start(today));
+        match period {
+            Period::Lifetime => self.lifetime,
+            _ => self
+                .days
+                .iter()
+                .filter(|(day, _)| *day >= first)
+                .fold(0, |sum, (_, cells)| sum.saturating_add(*cells)),
+        }
+    }
+
+    fn add(&mut self, cells: u64, today: NaiveDate) {
+        let today = day_number(today);
+        self.lifetime = self.lifetime.saturating_add(cells);
+        self.days.retain(|(day, _)| *day > today - 31);
+        match self.days.iter_mut().find(|(day, _)| *day == today) {
+            Some((_, spent)) => *spent = spent.saturating_add(cells),
+            None => self.days.push((today, cells)),
+        }
+    }
+}
+
+/// One user's account, for the length of one statement.
+pub struct Account<'a> {
+    store: &'a dyn Store,
+    key: String,
+    budget: Budget,
+    /// What this statement has been charged.
+    charged: &'a AtomicU64,
+}
+
+impl<'a> Account<'a> {
+    pub fn new(
+        store: &'a dyn Store,
+        user_id: &str,
+        budget: Budget,
+        charged: &'a AtomicU64,
+    ) -> Self {
+        Self { store, key: format!("ledger/{user_id}"), budget, charged }
+    }
+
+    async fn read(&self) -> Result<(Spending, u64)> {
+        match self.store.get(&self.key).await? {
+            Some(entry) => Ok((entry.decode()?, entry.version)),
+            None => Ok((Spending::default(), ABSENT)),
+        }
+    }
+
+    /// The cells spent in the current period.
+    pub async fn spent(&self) -> Result<u64> {
+        Ok(self.read().await?.0.within(self.budget.per, Utc::now().date_naive()))
+    }
+
+    /// `None` if there is no limit.
+    pub async fn left(&self) -> Result<Option<u64>> {
+        let Some(limit) = self.budget.cells else { return Ok(None) };
+        Ok(Some(limit.saturating_sub(self.spent().await?)))
+    }
+
+    /// It names no count: the size of a result is not released until it is paid for.
+    pub fn refusal(&self) -> Refusal {
+        let renewal = self
+            .budget
+            .per
+            .renewal(Utc::now().date_naive())
+            .map(|day| format!("wait until {day} UTC, "))
+            .unwrap_or_default();
+        Code::Budget.refuse(
+            "the result has more cells than your budget has left",
+            format!("ask for fewer groups or aggregates, {renewal}or have an admin raise it; SHOW BUDGET tells what is left"),
+        )
+    }
+
+    async fn pay(&self, cells: u64) -> Result<Charge> {
+        for _ in 0..10_000 {
+            let ((mut spending, version), today) = (self.read().await?, Utc::now().date_naive());
+            let left = self.budget.cells.map_or(u64::MAX, |limit| {
+                limit.saturating_sub(spending.within(self.budget.per, today))
+            });
+            // That a result is too large depends on the data, so learning it costs a cell.
+            let taken = if cells <= left { cells } else { left.min(1) };
+            spending.add(taken, today);
+            if taken == 0
+                || self
+                    .store
+                    .commit(
+                        Transaction::default()
+                            .expect(&self.key, version)
+                            .put(&self.key, &spending)?,
+                    )
+                    .await?
+            {
+                self.charged.fetch_add(taken, Ordering::Relaxed);
+                return if taken == cells {
+                    Ok(Charge::confirmed(cells))
+                } else {
+                    Err(self.refusal().into())
+                };
+            }
+        }
+        Err(Error::Unavailable("the budget is contended by too many queries; try again".into()))
+    }
+}
+
+#[async_trait]
+impl pac_sql::Ledger for Account<'_> {
+    async fn charge(&self, cells: u64) -> pac_sql::Result<Charge> {
+        Ok(self.pay(cells).await?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spending_counts_by_calendar_period() {
+        let day = |month, day| NaiveDate::from_ymd_opt(2026, month, day).unwrap();
+        let mut spending = Spending::default();
+        // A Monday in August, then Tuesday and Wednesday in September.
+        for (cells, date) in [(1000, day(7, 1)), (100, day(8, 31)), (10, day(9, 1)), (1, day(9, 2))]
+        {
+            spending.add(cells, date);
+        }
+        let periods = [Period::Day, Period::Month, Period::Week, Period::Lifetime];
+        assert_eq!(periods.map(|period| spending.within(period, day(9, 2))), [1, 11, 111, 1111]);
+        assert_eq!(
+            periods.map(|period| period.renewal(day(9, 2))),
+            [Some(day(9, 3)), Some(day(10, 1)), Some(day(9, 7)), None]
+        );
+    }
+}

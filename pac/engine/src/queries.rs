@@ -1,0 +1,54 @@
+//! The statements that are running in this process.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use chrono::{DateTime, Utc};
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+#[derive(Clone)]
+pub struct Running {
+    pub user: String,
+    /// Redacted.
+    pub sql: String,
+    pub started: DateTime<Utc>,
+    /// Whether it still waits for its turn.
+    pub queued: bool,
+    pub cancel: CancellationToken,
+}
+
+#[derive(Clone, Default)]
+pub struct Queries(Arc<Mutex<BTreeMap<String, Running>>>);
+
+/// Keeps a statement listed until it is dropped.
+pub struct Listing {
+    queries: Queries,
+    pub id: String,
+}
+
+impl Queries {
+    pub fn add(&self, running: Running) -> Listing {
+        let id = crate::catalog::new_id()[..12].to_owned();
+        self.0.lock().insert(id.clone(), running);
+        Listing { queries: self.clone(), id }
+    }
+
+    pub fn all(&self) -> BTreeMap<String, Running> {
+        self.0.lock().clone()
+    }
+}
+
+impl Listing {
+    pub fn set_queued(&self, queued: bool) {
+        if let Some(running) = self.queries.0.lock().get_mut(&self.id) {
+            running.queued = queued;
+        }
+    }
+}
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        self.queries.0.lock().remove(&self.id);
+    }
+}

@@ -1,0 +1,164 @@
+//! Runs one statement's plans: in this process, or on a cluster.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{MemTable, TableProvider};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::source_as_provider;
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use datafusion::prelude::SessionConfig;
+use object_store::ObjectStoreExt;
+use object_store::path::Path;
+use pac_sql::plans::any_node;
+use parking_lot::Mutex;
+
+use crate::catalog::new_id;
+use crate::engine::Engine;
+use crate::optimizer;
+use crate::sources::{FileTable, Format, Listing};
+
+/// Rows up to this size travel inside a plan.
+const MAX_INLINE_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Debug)]
+pub struct ExecutorInfo {
+    pub id: String,
+    pub address: String,
+    pub cores: u64,
+    /// The tasks that it has finished for this scheduler.
+    pub tasks: u64,
+    /// The bytes of shuffle files that those tasks wrote.
+    pub shuffle_bytes: u64,
+}
+
+/// Executors that run jobs for this engine.
+#[async_trait]
+pub trait Cluster: Send + Sync {
+    /// Adapts the planner's settings to what executors can do.
+    fn configure(&self, config: SessionConfig) -> SessionConfig;
+
+    /// Returns once the job has succeeded. Dropping the future cancels it.
+    async fn run(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        state: &SessionState,
+    ) -> Result<SendableRecordBatchStream>;
+
+    async fn executors(&self) -> Vec<ExecutorInfo>;
+}
+
+pub struct Runner {
+    engine: Arc<Engine>,
+    state: SessionState,
+    /// Files that this statement has put in the warehouse for its jobs.
+    scratch: Mutex<Vec<Path>>,
+}
+
+impl Runner {
+    pub fn new(engine: Arc<Engine>, state: SessionState) -> Self {
+        Self { engine, state, scratch: Mutex::default() }
+    }
+
+    /// Optimises and runs a plan that needs no release, on the cluster if it can.
+    pub async fn run(&self, plan: LogicalPlan) -> Result<SendableRecordBatchStream> {
+        match self.engine.cluster.as_ref().filter(|_| suits_cluster(&plan)) {
+            Some(cluster) => {
+                cluster.run(self.physical(self.optimize(plan)?).await?, &self.state).await
+            }
+            None => pac_sql::Runner::run_public(self, plan).await,
+        }
+    }
+
+    pub fn optimize(&self, mut plan: LogicalPlan) -> Result<LogicalPlan> {
+        if !self.state.config_options().optimizer.enable_physical_uncorrelated_scalar_subquery {
+            plan = pac_sql::check_scalar_subqueries(plan)?;
+        }
+        self.state.optimize(&plan)
+    }
+
+    pub async fn physical(&self, optimized: LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = optimizer::prepare(optimized, &self.state).await?;
+        self.state.query_planner().create_physical_plan(&plan, &self.state).await
+    }
+}
+
+/// Whether a plan reads files, and nothing that only this process has.
+fn suits_cluster(plan: &LogicalPlan) -> bool {
+    let scans = |node: &LogicalPlan, files: bool| matches!(node, LogicalPlan::TableScan(scan) if source_as_provider(&scan.source).is_ok_and(|table| table.is::<FileTable>()) == files);
+    let is_by_hand = |expr: &Expr| {
+        Ok(match expr {
+            Expr::ScalarFunction(call) => call.name().starts_with("pac_"),
+            Expr::AggregateFunction(call) => call.func.name().starts_with("pac_"),
+            Expr::WindowFunction(call) => call.fun.name().starts_with("pac_"),
+            _ => false,
+        })
+    };
+    let is_local = |node: &LogicalPlan| {
+        scans(node, false)
+            || matches!(node, LogicalPlan::RecursiveQuery(_))
+            || node.expressions().iter().any(|expr| expr.exists(is_by_hand).unwrap_or(true))
+    };
+    any_node(plan, |node| scans(node, true)) && !any_node(plan, is_local)
+}
+
+#[async_trait]
+impl pac_sql::Runner for Runner {
+    async fn run_job(&self, plan: LogicalPlan) -> Result<SendableRecordBatchStream> {
+        let plan = self.physical(plan).await?;
+        match &self.engine.cluster {
+            Some(cluster) => cluster.run(plan, &self.state).await,
+            None => execute_stream(plan, self.state.task_ctx()),
+        }
+    }
+
+    async fn run_public(&self, plan: LogicalPlan) -> Result<SendableRecordBatchStream> {
+        execute_stream(self.physical(self.optimize(plan)?).await?, self.state.task_ctx())
+    }
+
+    async fn table(
+        &self,
+        schema: SchemaRef,
+        batches: Vec<RecordBatch>,
+        for_jobs: bool,
+    ) -> Result<Arc<dyn TableProvider>> {
+        let bytes: usize = batches.iter().map(RecordBatch::get_array_memory_size).sum();
+        if !for_jobs || self.engine.cluster.is_none() || bytes <= MAX_INLINE_BYTES {
+            return Ok(Arc::new(MemTable::try_new(schema, vec![batches])?));
+        }
+        let (warehouse, id) = (&self.engine.warehouse, new_id());
+        let path = warehouse.path(&["scratch", &format!("{id}.parquet")]);
+        self.scratch.lock().push(path.clone());
+        warehouse
+            .write_parquet(
+                &path,
+                Arc::clone(&schema),
+                futures::stream::iter(batches.into_iter().map(Ok)),
+            )
+            .await?;
+        Ok(Arc::new(FileTable {
+            id,
+            schema,
+            location: warehouse.location.clone(),
+            format: Format::Parquet { sparse: Vec::new() },
+            partition_columns: 0,
+            listing: Listing::from(vec![warehouse.store.head(&path).await?]),
+            footers: Arc::default(),
+        }))
+    }
+}
+
+impl Drop for Runner {
+    fn drop(&mut self) {
+        for path in self.scratch.get_mut().drain(..) {
+            let store = Arc::clone(&self.engine.warehouse.store);
+            // What this misses, the periodic sweep finds.
+            tokio::spawn(async move { store.delete(&path).await });
+        }
+    }
+}

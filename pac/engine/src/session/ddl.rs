@@ -1,0 +1,295 @@
+//! Tables, views and their policy.
+
+use std::sync::Arc;
+
+use arrow::datatypes::Field;
+use chrono::{DateTime, Utc};
+use datafusion::common::{ScalarValue, TableReference};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::sql::parser::{CreateExternalTable, Statement as Standard};
+use datafusion::sql::sqlparser::ast::{ObjectName, Value};
+use pac_sql::policy::{Policy, TablePolicy};
+
+use super::{Context, Outcome};
+use crate::catalog::{Body, Catalog, Table};
+use crate::error::{Error, Result, invalid};
+use crate::information_schema::{CATALOG, SCHEMA};
+use crate::sources::{FileType, Options, Request, Source, stored_schema};
+use crate::statement::{self, Admin, PolicyChange, Statement, table_name};
+
+/// What to do if a table's name is taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IfExists {
+    Fail,
+    Keep,
+    Replace,
+}
+
+impl IfExists {
+    pub fn new(if_not_exists: bool, or_replace: bool) -> Self {
+        match (if_not_exists, or_replace) {
+            (_, true) => Self::Replace,
+            (true, _) => Self::Keep,
+            _ => Self::Fail,
+        }
+    }
+
+    /// Whether the statement has nothing to do.
+    pub fn skips(self, catalog: &Catalog, name: &str) -> Result<bool> {
+        match (catalog.tables.contains_key(name), self) {
+            (true, Self::Fail) => invalid!(
+                "the table {name} exists already; DROP it first, or write CREATE OR REPLACE"
+            ),
+            (exists, _) => Ok(exists && self == Self::Keep),
+        }
+    }
+}
+
+pub fn name_of(reference: &TableReference) -> Result<String> {
+    match reference.schema().is_none_or(|schema| schema == SCHEMA)
+        && reference.catalog().is_none_or(|catalog| catalog == CATALOG)
+    {
+        true => Ok(reference.table().to_owned()),
+        false => invalid!("{reference} is not a table name in {CATALOG}.{SCHEMA}, the only schema"),
+    }
+}
+
+pub fn options_of(options: Vec<(String, Value)>) -> Options {
+    Options::new(options.into_iter().map(|(name, value)| {
+        (name, value.clone().into_string().unwrap_or_else(|| value.to_string()))
+    }))
+}
+
+/// A warning, if a table has parts of a policy and yet is public.
+pub fn unfinished_policy(policy: &Policy, table: &str) -> Option<String> {
+    let is_unfinished = policy.unit_table(table).is_none()
+        && policy.of(table).is_some_and(|own| *own != TablePolicy::default());
+    is_unfinished.then(|| {
+        format!("{table} is public until it is SET PU, or its PAC_LINK leads to a PU table.")
+    })
+}
+
+impl Context {
+    pub(super) async fn administer(
+        &self,
+        statement: Admin,
+        parameters: Vec<ScalarValue>,
+    ) -> Result<Outcome> {
+        match statement {
+            Admin::CreateExternalTable(create, policy) => {
+                self.create_external_table(create, policy).await
+            }
+            Admin::CreateTable(create, policy) => self.create_table(create, policy).await,
+            Admin::CreateView { statement, if_not_exists } => {
+                self.create_view(statement, if_not_exists).await
+            }
+            Admin::Drop { names, if_exists, views } => {
+                self.drop_tables(&names, if_exists, views).await
+            }
+            Admin::AlterTable(name, change) => self.alter_table(&name, &change).await,
+            Admin::Insert(insert) => self.insert(insert, parameters).await,
+            Admin::Copy(copy) => self.copy(copy).await,
+            Admin::Cache(name, on) => self.cache(&name, on).await,
+            Admin::CreateUser(name, changes) => self.change_user(&name, changes, true).await,
+            Admin::AlterUser(name, changes) => self.change_user(&name, changes, false).await,
+            Admin::DropUser { name, if_exists } => self.drop_user(&name, if_exists).await,
+            Admin::AlterSystem(name, value) => self.alter_system(&name, value).await,
+            Admin::Grant(grant) => self.grant(grant).await,
+        }
+    }
+
+    /// Adds a table, granted to nobody, and deletes the files of one that it replaces.
+    pub(super) async fn add_table(
+        &self,
+        name: &str,
+        table: Table,
+        if_exists: IfExists,
+    ) -> Result<Outcome> {
+        let table = Arc::new(table);
+        let add = |catalog: &mut Catalog| {
+            if if_exists.skips(catalog, name)? {
+                return Ok((Some(Arc::clone(&table)), None));
+            }
+            let replaced = catalog.change_table(name, |catalog| {
+                Ok(catalog.tables.insert(name.to_owned(), Arc::clone(&table)))
+            })?;
+            let lost_policy = replaced.as_ref().is_some_and(|old| {
+                old.policy != TablePolicy::default() && table.policy == TablePolicy::default()
+            });
+            let notice = lost_policy.then(|| {
+                format!(
+                    "The new {name} has no policy and no grants: it is public once it is granted."
+                )
+            });
+            Ok((replaced, notice.or(unfinished_policy(&catalog.policy(), name))))
+        };
+        let (unused, notice) = self.engine.catalog.update(add).await?;
+        self.forget(name, unused).await;
+        Ok(Outcome::done(notice))
+    }
+
+    async fn forget(&self, name: &str, table: Option<Arc<Table>>) {
+        let Some(table) = table else { return };
+        self.engine.cache.remove(name);
+        if let Body::Managed(_) = table.body
+            && self
+                .engine
+                .warehouse
+                .sweep(&["tables", &table.id], DateTime::<Utc>::MAX_UTC, |_| false)
+                .await
+                .is_err()
+        {
+            tracing::warn!(
+                folder = table.id,
+                "cannot delete a dropped table's files from the warehouse"
+            );
+        }
+    }
+
+    async fn create_external_table(
+        &self,
+        create: CreateExternalTable,
+        policy: TablePolicy,
+    ) -> Result<Outcome> {
+        let (name, if_exists) =
+            (table_name(&create.name)?, IfExists::new(create.if_not_exists, create.or_replace));
+        if if_exists.skips(&self.catalog, &name)? {
+            return Ok(Outcome::done(None));
+        }
+        let ([location], false, []) =
+            (&create.locations[..], create.temporary || create.unbounded, &create.order_exprs[..])
+        else {
+            return invalid!(
+                "an external table takes one LOCATION, which may be a glob, and no TEMPORARY, UNBOUNDED or WITH ORDER"
+            );
+        };
+        let request = Request {
+            location: location.clone(),
+            file_type: FileType::parse(&create.file_type)?,
+            columns: self.declared_columns(&create.name, &create.columns).await?,
+            partitioned_by: create
+                .table_partition_cols
+                .iter()
+                .map(|column| column.trim_matches('"').to_lowercase())
+                .collect(),
+            options: options_of(create.options),
+        };
+        let (source, schema) = Source::detect(request, &self.engine.stores, &self.state()?).await?;
+        self.add_table(
+            &name,
+            Table { policy, ..Table::new(schema, Body::External(source)) },
+            if_exists,
+        )
+        .await
+    }
+
+    /// The Arrow types of SQL column definitions, as DataFusion reads them.
+    async fn declared_columns(
+        &self,
+        table: &ObjectName,
+        columns: &[impl std::fmt::Display],
+    ) -> Result<Vec<Field>> {
+        if columns.is_empty() {
+            return Ok(Vec::new());
+        }
+        let definitions: Vec<String> = columns.iter().map(ToString::to_string).collect();
+        if let Statement::Admin(admin) =
+            statement::parse(&format!("CREATE TABLE {table} ({})", definitions.join(", ")))?
+            && let Admin::CreateTable(create, _) = *admin
+            && let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) =
+                self.resolver(false)?.plan(create, None).await?
+        {
+            return Ok(stored_schema(table.input.schema().inner())
+                .fields()
+                .iter()
+                .map(|field| field.as_ref().clone())
+                .collect());
+        }
+        Err(Error::Internal("column definitions make no table".into()))
+    }
+
+    async fn create_view(&self, create: Standard, if_not_exists: bool) -> Result<Outcome> {
+        let sql = create.to_string();
+        let LogicalPlan::Ddl(DdlStatement::CreateView(view)) =
+            self.resolver(false)?.plan(create, None).await?
+        else {
+            return invalid!("this kind of view is not supported");
+        };
+        let name = name_of(&view.name)?;
+        if view.or_replace && self.catalog.tables.get(&name).is_some_and(|table| !table.is_view()) {
+            return invalid!("{name} is a table, which a view cannot replace; DROP it first");
+        }
+        self.add_table(
+            &name,
+            Table::new(stored_schema(view.input.schema().inner()), Body::View(sql)),
+            IfExists::new(if_not_exists, view.or_replace),
+        )
+        .await
+    }
+
+    async fn drop_tables(&self, names: &[String], if_exists: bool, views: bool) -> Result<Outcome> {
+        let remove = |catalog: &mut Catalog| {
+            let present: Vec<&String> = names
+                .iter()
+                .filter(|name| !if_exists || catalog.tables.contains_key(*name))
+                .collect();
+            for name in &present {
+                if catalog.table(name)?.is_view() != views {
+                    return invalid!(
+                        "use DROP {} for {name}",
+                        if views { "TABLE" } else { "VIEW" }
+                    );
+                }
+            }
+            catalog.change_table(&names.join(", "), |catalog| {
+                Ok(present
+                    .iter()
+                    .map(|&name| (name, catalog.tables.remove(name)))
+                    .collect::<Vec<_>>())
+            })
+        };
+        for (name, table) in self.engine.catalog.update(remove).await? {
+            self.forget(name, table).await;
+        }
+        Ok(Outcome::done(None))
+    }
+
+    async fn alter_table(&self, name: &str, change: &PolicyChange) -> Result<Outcome> {
+        let apply = |catalog: &mut Catalog| {
+            let table = catalog.table_mut(name)?;
+            if table.is_view() {
+                return invalid!("{name} is a view; the policy goes on the tables that it reads");
+            }
+            let columns: Vec<String> =
+                table.schema.fields().iter().map(|field| field.name().clone()).collect();
+            change.apply(&mut table.policy, &columns)
+        };
+        let alter = |catalog: &mut Catalog| {
+            catalog.change_table(name, apply).map(|()| unfinished_policy(&catalog.policy(), name))
+        };
+        // SET PU follows a new key, so that step deserves no warning.
+        let notice = self
+            .engine
+            .catalog
+            .update(alter)
+            .await?
+            .filter(|_| !matches!(change, PolicyChange::AddKey(_)));
+        Ok(Outcome::done(notice))
+    }
+
+    async fn cache(&self, name: &str, on: bool) -> Result<Outcome> {
+        let resolver = self.resolver(true)?;
+        resolver.files(name)?;
+        if !on {
+            self.engine.cache.remove(name);
+        } else if self.engine.cluster.is_some() {
+            return Ok(Outcome::done(Some(format!(
+                "{name} is not cached: on a cluster, executors read its files."
+            ))));
+        } else {
+            self.wait_for_turn().await;
+            self.engine.cache.add(name, &resolver).await?;
+        }
+        Ok(Outcome::done(None))
+    }
+}

@@ -1,0 +1,318 @@
+//! Queries: planning, parameters, the private path with its replay, and PacDiff.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::ScalarValue;
+use datafusion::execution::{FunctionRegistry, SendableRecordBatchStream, SessionState};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::sql::parser::Statement as Standard;
+use datafusion::sql::sqlparser::ast::{Expr, visit_expressions};
+use futures::{StreamExt, TryStreamExt};
+use pac_core::Secrets;
+use pac_sql::functions::by_hand;
+use pac_sql::{Code, Compiled, Output, Privacy, PrivateQuery};
+
+use super::{Context, Description, Outcome, Receipt};
+use crate::error::{Error, Result, invalid};
+use crate::resolver::Resolver;
+use crate::runner::Runner;
+use crate::utility;
+
+/// The same for every guarded result, so that it tells nothing about this one.
+const GUARD_NOTICE: &str = "Small groups are left out and extreme units are clipped.";
+
+/// A statement's plan, with the tables that it was resolved against.
+pub struct Planned {
+    pub plan: LogicalPlan,
+    pub resolver: Arc<Resolver>,
+    pub privacy: Privacy,
+    /// The statement and its parameters, in one spelling.
+    pub question: String,
+}
+
+impl Planned {
+    pub fn compile(&self) -> Result<Compiled> {
+        Ok(pac_sql::compile(self.plan.clone(), &self.resolver.state, &self.privacy)?)
+    }
+
+    /// The result's columns, if no rewrite changes them.
+    fn plain_schema(&self) -> Result<SchemaRef> {
+        let state = &self.resolver.state;
+        let analyzed = state.analyzer().execute_and_check(
+            self.plan.clone(),
+            state.config_options(),
+            |_, _| {},
+        )?;
+        Ok(Arc::clone(analyzed.schema().inner()))
+    }
+}
+
+impl Context {
+    fn secrets(&self, phase: usize) -> std::io::Result<Secrets> {
+        self.settings.seed.map_or_else(Secrets::random, |seed| Ok(Secrets::seeded(seed, phase)))
+    }
+
+    pub(super) fn state(&self) -> Result<SessionState> {
+        let mut state = self.engine.state.clone();
+        for (name, value) in &self.settings.datafusion {
+            state.config_mut().options_mut().set(name, value)?;
+        }
+        state.mark_start_execution();
+        Ok(state)
+    }
+
+    pub(super) fn resolver(&self, exact: bool) -> Result<Arc<Resolver>> {
+        Ok(Resolver::new(Arc::clone(&self.engine), Arc::clone(&self.catalog), self.state()?, exact))
+    }
+
+    /// `parameters` of `None` leaves placeholders in the plan.
+    pub(super) async fn plan(
+        &self,
+        statement: Standard,
+        parameters: Option<Vec<ScalarValue>>,
+        privacy: Privacy,
+    ) -> Result<Planned> {
+        let (mut state, exact) = (self.state()?, privacy.output == Output::Exact);
+        if let Some(name) = by_hand_function(&statement) {
+            self.require_admin(&format!("call {name}()"))?;
+            if !exact {
+                return Err(Code::Function
+                    .refuse(
+                        format!("{name}() is one of the mechanism's own functions"),
+                        "SET pac_output = 'exact' to call it by hand",
+                    )
+                    .into());
+            }
+            let secrets = self.secrets(0).map_err(|error| Error::Internal(error.to_string()))?;
+            let (scalars, aggregates) = by_hand::functions(secrets, privacy.mi);
+            scalars
+                .into_iter()
+                .try_for_each(|function| state.register_udf(Arc::new(function)).map(drop))?;
+            aggregates
+                .into_iter()
+                .try_for_each(|function| state.register_udaf(Arc::new(function)).map(drop))?;
+        }
+        let question = format!("{statement} {parameters:?}");
+        let resolver =
+            Resolver::new(Arc::clone(&self.engine), Arc::clone(&self.catalog), state, exact);
+        let mut plan = resolver.plan(statement, self.analyst()).await?;
+        if let Some(values) = parameters {
+            plan = bind(plan, values)?;
+        }
+        Ok(Planned { plan, resolver, privacy, question })
+    }
+
+    pub(super) async fn parameters_of(&self, statement: Standard) -> Result<SchemaRef> {
+        parameter_schema(&self.plan(statement, None, self.settings.privacy).await?.plan)
+    }
+
+    pub(super) async fn describe_query(
+        &self,
+        query: Standard,
+        values: Option<Vec<ScalarValue>>,
+    ) -> Result<Description> {
+        let (privacy, is_bound) = (self.shown_privacy(), values.is_some());
+        let planned = self.plan(query, values, privacy).await?;
+        let parameters = parameter_schema(&planned.plan)?;
+        let adds_columns = privacy.stddev || privacy.output == Output::Worlds;
+        let schema = match (is_bound || adds_columns).then(|| planned.compile()) {
+            Some(Ok(Compiled::Private(private))) => private.schema(),
+            Some(Err(error)) if is_bound => return Err(error),
+            // Placeholders may lack the types that analysis needs.
+            _ if !parameters.fields().is_empty() => Arc::clone(planned.plan.schema().inner()),
+            _ => planned.plain_schema()?,
+        };
+        let schema = self
+            .diff_keys(&planned.plan)
+            .map_or(Ok(Arc::clone(&schema)), |keys| utility::schema(&schema, keys))?;
+        Ok(Description { result: Some(schema), parameters })
+    }
+
+    fn shown_privacy(&self) -> Privacy {
+        Privacy {
+            stddev: self.settings.privacy.stddev && self.settings.diffcols.is_none(),
+            ..self.settings.privacy
+        }
+    }
+
+    fn diff_keys(&self, plan: &LogicalPlan) -> Option<usize> {
+        self.settings.diffcols.filter(|_| {
+            self.settings.privacy.output == Output::Noised && pac_sql::plans::reads_private(plan)
+        })
+    }
+
+    pub(super) async fn query(
+        &self,
+        query: Standard,
+        parameters: Vec<ScalarValue>,
+    ) -> Result<Outcome> {
+        let planned =
+            self.plan(query.clone(), Some(parameters.clone()), self.shown_privacy()).await?;
+        let Some(keys) = self.diff_keys(&planned.plan) else { return self.run(planned).await };
+        utility::schema(planned.plan.schema().inner(), keys)?;
+        let exact = self
+            .plan(query, Some(parameters), Privacy { output: Output::Exact, ..planned.privacy })
+            .await?;
+        let private = self.run(planned).await?;
+        let receipt = Receipt { verdict: "exact", ..private.receipt.clone() };
+        let (diff, utility) = utility::diff(
+            &self.run(exact).await?.collect().await?,
+            &private.collect().await?,
+            keys,
+        )?;
+        self.session.change(|session| session.utility = Some(utility)).await?;
+        Ok(Outcome { receipt, ..Outcome::of_batch(diff) })
+    }
+
+    pub(super) async fn run(&self, planned: Planned) -> Result<Outcome> {
+        self.wait_for_turn().await;
+        let runner = Runner::new(Arc::clone(&self.engine), planned.resolver.state.clone());
+        match planned.compile()? {
+            Compiled::Public(plan) => {
+                let resolver = &planned.resolver;
+                let is_exact = planned.privacy.output == Output::Exact
+                    && resolver
+                        .touched_tables()
+                        .iter()
+                        .any(|table| resolver.policy.unit_table(table).is_some());
+                let rows = runner.run(plan.plan().clone()).await?;
+                Ok(outcome(rows.schema(), rows, if is_exact { "exact" } else { "public" }))
+            }
+            Compiled::Private(private) => {
+                let mut outcome = self.run_private(&private, &planned, &runner).await?;
+                if planned.privacy.output == Output::Worlds {
+                    outcome.receipt.verdict = "exact";
+                    return Ok(outcome);
+                }
+                let notice = planned.privacy.is_guarded().then(|| GUARD_NOTICE.to_owned());
+                outcome.receipt = Receipt {
+                    level: Some(planned.privacy.level.name()),
+                    budget_left: self.account().left().await?,
+                    notice,
+                    ..outcome.receipt
+                };
+                Ok(outcome)
+            }
+        }
+    }
+
+    async fn run_private(
+        &self,
+        private: &PrivateQuery,
+        planned: &Planned,
+        runner: &Runner,
+    ) -> Result<Outcome> {
+        let (schema, account) = (private.schema(), self.account());
+        let mut turn = None;
+        if self.settings.replay && planned.privacy.output == Output::Noised {
+            let data = planned.resolver.version_of(planned.resolver.touched_tables()).await?;
+            // The plan's text covers views, and the value of now().
+            let question = format!(
+                "{}\n{}\n{:?}\n{data}\n{private}",
+                self.user.id, planned.question, self.settings
+            );
+            let turn =
+                turn.insert(self.engine.replays.turn(blake3::hash(question.as_bytes())).await);
+            if let Some(batches) = turn.earlier_answer().await? {
+                return Ok(Outcome {
+                    receipt: Receipt { verdict: "replayed", ..Receipt::default() },
+                    ..Outcome::of_batches(schema, batches)
+                });
+            }
+        }
+        if account.left().await? == Some(0) {
+            return Err(account.refusal().into());
+        }
+        let (rows, _) = private.execute(runner, &account, &|phase| self.secrets(phase)).await?;
+        let mut answer = outcome(Arc::clone(&schema), rows, "private");
+        if let Some(turn) = turn {
+            let batches = turn.keep(&schema, answer.rows.try_collect().await?).await?;
+            answer.rows = Outcome::of_batches(schema, batches).rows;
+        }
+        Ok(answer)
+    }
+}
+
+fn outcome(schema: SchemaRef, rows: SendableRecordBatchStream, verdict: &'static str) -> Outcome {
+    let declared = Arc::clone(&schema);
+    let conform = move |batch: datafusion::error::Result<arrow::array::RecordBatch>| {
+        let batch = batch?;
+        let options =
+            arrow::array::RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        Ok(arrow::array::RecordBatch::try_new_with_options(
+            Arc::clone(&declared),
+            batch.columns().to_vec(),
+            &options,
+        )
+        .unwrap_or(batch))
+    };
+    Outcome {
+        schema: Some(schema),
+        rows: rows.map(conform).boxed(),
+        affected: 0,
+        receipt: Receipt { verdict, ..Receipt::default() },
+    }
+}
+
+/// The first `pac_*` function that a statement calls.
+fn by_hand_function(statement: &Standard) -> Option<String> {
+    let Standard::Statement(statement) = statement else { return None };
+    let found = visit_expressions(statement, |expr| {
+        let Expr::Function(call) = expr else { return ControlFlow::Continue(()) };
+        let name = call
+            .name
+            .0
+            .last()
+            .and_then(|part| part.as_ident())
+            .map(|name| name.value.to_lowercase());
+        name.filter(|name| name.starts_with("pac_"))
+            .map_or(ControlFlow::Continue(()), ControlFlow::Break)
+    });
+    found.break_value()
+}
+
+/// Each placeholder's type, where the statement implies one, by position.
+fn parameter_types(plan: &LogicalPlan) -> Result<Vec<Option<DataType>>> {
+    let mut types = Vec::new();
+    for (name, data_type) in plan.get_parameter_types()? {
+        let Some(position @ 1..=65_535) = name[1..].parse::<usize>().ok() else {
+            return invalid!("write parameters as ? or as $1, $2 and so on, not as {name}");
+        };
+        types.resize(types.len().max(position), None);
+        types[position - 1] = data_type;
+    }
+    Ok(types)
+}
+
+fn parameter_schema(plan: &LogicalPlan) -> Result<SchemaRef> {
+    let field = |(index, data_type): (usize, Option<DataType>)| {
+        Field::new(format!("${}", index + 1), data_type.unwrap_or(DataType::Utf8), true)
+    };
+    Ok(Arc::new(Schema::new(
+        parameter_types(plan)?.into_iter().enumerate().map(field).collect::<Vec<_>>(),
+    )))
+}
+
+fn bind(plan: LogicalPlan, values: Vec<ScalarValue>) -> Result<LogicalPlan> {
+    let types = parameter_types(&plan)?;
+    if types.len() != values.len() {
+        return invalid!(
+            "the statement has {} parameters, but {} values are bound",
+            types.len(),
+            values.len()
+        );
+    }
+    if values.is_empty() {
+        return Ok(plan);
+    }
+    // A number keeps its own type, so that 1.5 is not cut to fit an integer column.
+    let typed = |(value, wanted): (ScalarValue, Option<DataType>)| match wanted {
+        Some(wanted) if value.is_null() || value.data_type().is_string() => value.cast_to(&wanted),
+        _ => Ok(value),
+    };
+    Ok(plan.with_param_values(
+        values.into_iter().zip(types).map(typed).collect::<Result<Vec<_>, _>>()?,
+    )?)
+}

@@ -1,0 +1,143 @@
+//! Users, grants and default settings.
+
+use super::{Context, Outcome};
+use crate::auth;
+use crate::catalog::{Catalog, PUBLIC, User, new_id};
+use crate::error::{Result, invalid};
+use crate::ledger::Budget;
+use crate::settings::{self, Overrides, Settings};
+use crate::statement::{Grant, UserChange};
+
+fn set_default(defaults: &mut Overrides, name: &str, value: Option<&String>) -> Result<()> {
+    match value {
+        Some(value) => Settings::check_default(name, value)
+            .map(|()| defaults.insert(name.to_owned(), value.clone())),
+        None => settings::check_name(name).map(|()| defaults.remove(name)),
+    }
+    .map(drop)
+}
+
+fn check_an_admin_remains(before: &Catalog, after: &Catalog) -> Result<()> {
+    let has_admin = |catalog: &Catalog| catalog.users.values().any(|user| user.admin);
+    if has_admin(before) && !has_admin(after) {
+        invalid!("this would leave no admin; create another one first")
+    } else {
+        Ok(())
+    }
+}
+
+impl Context {
+    pub(super) async fn change_user(
+        &self,
+        name: &str,
+        mut changes: Vec<UserChange>,
+        creates: bool,
+    ) -> Result<Outcome> {
+        if name == PUBLIC || name.is_empty() || name.contains(':') {
+            return invalid!("a user's name cannot be empty, be PUBLIC or hold a colon");
+        }
+        let has = |test: fn(&UserChange) -> bool| changes.iter().any(test);
+        if changes.is_empty()
+            || (creates && !has(|change| matches!(change, UserChange::Password(_))))
+        {
+            return invalid!("after the user's name write PASSWORD '...'");
+        }
+        let budget = if has(|change| matches!(change, UserChange::Admin(true))) {
+            Budget::UNLIMITED
+        } else {
+            Budget::ANALYST
+        };
+        for change in &mut changes {
+            if let UserChange::Password(password) = change {
+                *password = auth::hash_password(password).await?;
+            }
+        }
+        let apply = |catalog: &mut Catalog| {
+            let new = User {
+                id: new_id(),
+                password: String::new(),
+                admin: false,
+                budget,
+                settings: Overrides::new(),
+            };
+            if creates && catalog.users.insert(name.to_owned(), new).is_some() {
+                return invalid!("the user {name} exists already");
+            }
+            let user = catalog.user_mut(name)?;
+            for change in &changes {
+                match change {
+                    UserChange::Password(hash) => user.password.clone_from(hash),
+                    UserChange::Admin(admin) => user.admin = *admin,
+                    UserChange::Budget(budget) => user.budget = *budget,
+                    UserChange::Setting(name, value) => {
+                        set_default(&mut user.settings, name, value.as_ref())?
+                    }
+                }
+            }
+            let credential = auth::credential_of(user);
+            check_an_admin_remains(&self.catalog, catalog).map(|()| credential)
+        };
+        let credential = self.engine.catalog.update(apply).await?;
+        if name == self.signed_in.user {
+            // A new password ends the user's other sessions, but not the one that set it.
+            self.session.change(|session| session.credential.clone_from(&credential)).await?;
+        }
+        Ok(Outcome::done(None))
+    }
+
+    pub(super) async fn drop_user(&self, name: &str, if_exists: bool) -> Result<Outcome> {
+        let apply = |catalog: &mut Catalog| {
+            if catalog.users.remove(name).is_none() {
+                return if if_exists { Ok(()) } else { catalog.user_mut(name).map(drop) };
+            }
+            for table in catalog.tables.values_mut().filter(|table| table.grants.contains(name)) {
+                std::sync::Arc::make_mut(table).grants.remove(name);
+            }
+            check_an_admin_remains(&self.catalog, catalog)
+        };
+        self.engine.catalog.update(apply).await.map(|()| Outcome::done(None))
+    }
+
+    pub(super) async fn alter_system(&self, name: &str, value: Option<String>) -> Result<Outcome> {
+        self.engine
+            .catalog
+            .update(|catalog| set_default(&mut catalog.settings, name, value.as_ref()))
+            .await
+            .map(|()| Outcome::done(None))
+    }
+
+    pub(super) async fn grant(&self, grant: Grant) -> Result<Outcome> {
+        let apply = |catalog: &mut Catalog| {
+            grant
+                .users
+                .iter()
+                .filter(|user| *user != PUBLIC)
+                .try_for_each(|user| catalog.user_mut(user).map(drop))?;
+            let (mut still_public, mut unfinished, policy) =
+                (Vec::new(), Vec::new(), catalog.policy());
+            for name in
+                grant.tables.clone().unwrap_or_else(|| catalog.tables.keys().cloned().collect())
+            {
+                let table = catalog.table_mut(&name)?;
+                if grant.gives {
+                    table.grants.extend(grant.users.iter().cloned());
+                    unfinished.extend(super::ddl::unfinished_policy(&policy, &name));
+                } else {
+                    table.grants.retain(|user| !grant.users.contains(user));
+                    still_public.extend(
+                        table
+                            .grants
+                            .contains(PUBLIC)
+                            .then(|| format!("{name} is still granted to PUBLIC.")),
+                    );
+                }
+            }
+            Ok([still_public, unfinished].concat().join(" "))
+        };
+        self.engine
+            .catalog
+            .update(apply)
+            .await
+            .map(|notice| Outcome::done(Some(notice).filter(|notice| !notice.is_empty())))
+    }
+}

@@ -1,0 +1,186 @@
+//! The grammar of settings, users, grants and SHOW.
+
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use super::{Admin, Statement, Words};
+use crate::error::{Result, invalid};
+use crate::ledger::{Budget, Period};
+
+pub enum Show {
+    Privacy,
+    Budget,
+    Users,
+    Grants,
+    Executors,
+    Queries,
+    /// This many of the newest records.
+    Audit(usize),
+    Utility,
+    /// One setting, or all.
+    Settings(Option<String>),
+    CheckPrivacy,
+}
+
+pub enum UserChange {
+    Password(String),
+    Admin(bool),
+    Budget(Budget),
+    /// A value of `None` resets it.
+    Setting(String, Option<String>),
+}
+
+pub struct Grant {
+    /// False for REVOKE.
+    pub gives: bool,
+    /// `None` is every table that there is now.
+    pub tables: Option<Vec<String>>,
+    pub users: Vec<String>,
+}
+
+pub(super) fn parse(words: &mut Words) -> Result<Option<Statement>> {
+    Ok(Some(if let Some((name, value)) = setting(words)? {
+        Statement::Set(name, value)
+    } else if words.take("CHECK PRIVACY") {
+        Statement::Show(Show::CheckPrivacy)
+    } else if words.take("KILL") {
+        words.take("QUERY");
+        Statement::Kill(words.string("the query's id")?)
+    } else if words.take("CREATE USER") {
+        Admin::CreateUser(words.name()?, user_changes(words)?).into()
+    } else if words.take("ALTER USER") {
+        Admin::AlterUser(words.name()?, user_changes(words)?).into()
+    } else if words.take("DROP USER") {
+        Admin::DropUser { if_exists: words.take("IF EXISTS"), name: words.name()? }.into()
+    } else if words.take("ALTER SYSTEM") {
+        let Some((name, value)) = setting(words)? else { return words.expected("SET or RESET") };
+        Admin::AlterSystem(name, value).into()
+    } else if words.take("GRANT") {
+        grant(words, true)?
+    } else if words.take("REVOKE") {
+        grant(words, false)?
+    } else {
+        return Ok(show(words)?.map(Statement::Show));
+    }))
+}
+
+fn show(words: &mut Words) -> Result<Option<Show>> {
+    let is_standard = ["TABLES", "COLUMNS"]
+        .iter()
+        .any(|word| super::is_word(&words.0.peek_nth_token_ref(1).token, word));
+    if is_standard || !words.take("SHOW") {
+        return Ok(None);
+    }
+    Ok(Some(match setting_name(words)?.as_str() {
+        "privacy" => Show::Privacy,
+        "budget" | "budgets" => Show::Budget,
+        "users" => Show::Users,
+        "grants" => Show::Grants,
+        "executors" => Show::Executors,
+        "queries" => Show::Queries,
+        "audit" => Show::Audit(if words.take("LIMIT") {
+            words.0.parse_literal_uint()? as usize
+        } else {
+            1000
+        }),
+        "utility" => Show::Utility,
+        "all" | "settings" => Show::Settings(None),
+        name => Show::Settings(Some(name.to_owned())),
+    }))
+}
+
+fn setting_name(words: &mut Words) -> Result<String> {
+    let mut name = words.name()?;
+    while words.0.consume_token(&Token::Period) {
+        name = format!("{name}.{}", words.name()?);
+    }
+    Ok(if name == "timezone" {
+        "datafusion.execution.time_zone".to_owned()
+    } else {
+        name.to_lowercase()
+    })
+}
+
+/// `SET name = value` or `RESET name`.
+fn setting(words: &mut Words) -> Result<Option<(String, Option<String>)>> {
+    if words.take("RESET") {
+        return Ok(Some((setting_name(words)?, None)));
+    }
+    if !words.take("SET") {
+        return Ok(None);
+    }
+    words.take("SESSION");
+    let name = setting_name(words)?;
+    if !words.0.consume_token(&Token::Eq) && !words.take("TO") {
+        return words.expected("= or TO");
+    }
+    if words.take("DEFAULT") {
+        return Ok(Some((name, None)));
+    }
+    let mut value = String::new();
+    // More tokens follow a sign, or the slash in 1/128.
+    while value.is_empty()
+        || value.ends_with(['-', '+', '/'])
+        || words.0.peek_token_ref().token == Token::Div
+    {
+        match words.0.next_token().token {
+            Token::EOF => return invalid!("SET {name} needs a value"),
+            Token::SingleQuotedString(text) => return Ok(Some((name, Some(text)))),
+            Token::Word(word) => value += &word.value,
+            other => value += &other.to_string(),
+        }
+    }
+    Ok(Some((name, Some(value))))
+}
+
+fn user_changes(words: &mut Words) -> Result<Vec<UserChange>> {
+    let mut changes = Vec::new();
+    words.take("WITH");
+    while !words.is_at_end() {
+        changes.push(if words.take("PASSWORD") {
+            let _optional = words.0.consume_token(&Token::Eq);
+            UserChange::Password(words.string("the password")?)
+        } else if words.take("ADMIN") {
+            UserChange::Admin(true)
+        } else if words.take("NOADMIN") {
+            UserChange::Admin(false)
+        } else if words.take("BUDGET") {
+            UserChange::Budget(budget(words)?)
+        } else if let Some((name, value)) = setting(words)? {
+            UserChange::Setting(name, value)
+        } else {
+            return invalid!(
+                "after a user's name write PASSWORD '...', ADMIN, NOADMIN, BUDGET, SET or RESET"
+            );
+        });
+    }
+    Ok(changes)
+}
+
+fn budget(words: &mut Words) -> Result<Budget> {
+    if words.take("UNLIMITED") {
+        return Ok(Budget::UNLIMITED);
+    }
+    let cells = Some(words.0.parse_literal_uint()?);
+    if !words.take("PER") {
+        return Ok(Budget { cells, per: Period::Lifetime });
+    }
+    match [("DAY", Period::Day), ("WEEK", Period::Week), ("MONTH", Period::Month)]
+        .into_iter()
+        .find(|(word, _)| words.take(word))
+    {
+        Some((_, per)) => Ok(Budget { cells, per }),
+        None => words.expected("DAY, WEEK or MONTH"),
+    }
+}
+
+fn grant(words: &mut Words, gives: bool) -> Result<Statement> {
+    words.expect("SELECT ON")?;
+    let tables = if words.take("ALL TABLES") {
+        None
+    } else {
+        words.take("TABLE");
+        Some(words.list(Words::table)?)
+    };
+    words.expect(if gives { "TO" } else { "FROM" })?;
+    Ok(Admin::Grant(Grant { gives, tables, users: words.list(Words::name)? }).into())
+}

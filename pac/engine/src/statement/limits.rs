@@ -1,0 +1,167 @@
+//! Limits on a statement, checked before any work that recurses or could explode.
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::sql::sqlparser::ast::{ObjectName, Query, Statement, TableFactor, Visit, Visitor};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+use pac_sql::{Code, Refusal};
+
+use super::is_word;
+
+const MAX_BYTES: usize = 4 << 20;
+const MAX_PARENTHESES: usize = 64;
+/// Operators in a chain, such as `a OR b OR ...`, which the parser nests.
+const MAX_CHAIN: usize = 2000;
+/// Uses of tables and subqueries, with each use of a CTE counting all of its own.
+const MAX_RELATIONS: usize = 400;
+const MAX_PLAN_NODES: usize = 5000;
+
+pub const PARSER_DEPTH: usize = 4 * MAX_PARENTHESES;
+
+fn too_complex(detail: String) -> Refusal {
+    Code::TooComplex.refuse(
+        detail,
+        "split the statement; write long OR chains as IN lists, and load many rows from a file",
+    )
+}
+
+pub fn check_length(sql: &str) -> Result<(), Refusal> {
+    if sql.len() > MAX_BYTES {
+        Err(too_complex(format!("the statement is longer than {} MiB", MAX_BYTES >> 20)))
+    } else {
+        Ok(())
+    }
+}
+
+pub fn check_nesting(tokens: &[TokenWithSpan]) -> Result<(), Refusal> {
+    /// What stands in one pair of parentheses.
+    #[derive(Default)]
+    struct Level {
+        /// Operators since the last comma.
+        chain: usize,
+        /// Set operators, which commas do not end.
+        sets: usize,
+        /// The longest chain that has ended, with those inside it.
+        longest: usize,
+        inner: usize,
+    }
+    let depth = |level: &Level| level.sets + level.longest.max(level.chain + level.inner);
+    let mut levels = vec![Level::default()];
+    for token in tokens.iter().map(|token| &token.token) {
+        let is_any = |words: &[&str]| words.iter().any(|word| is_word(token, word));
+        let closed = (matches!(token, Token::RParen | Token::RBracket) && levels.len() > 1)
+            .then(|| levels.pop())
+            .flatten();
+        let Some(level) = levels.last_mut() else { continue };
+        match token {
+            Token::RParen | Token::RBracket => {
+                level.inner = level.inner.max(closed.map_or(0, |closed| depth(&closed) + 1))
+            }
+            Token::LParen | Token::LBracket => level.chain += 1,
+            _ if *token == Token::Comma || is_any(&["WHEN"]) => {
+                (level.longest, level.chain, level.inner) =
+                    (level.longest.max(level.chain + level.inner), 0, 0)
+            }
+            _ if is_any(&["UNION", "INTERSECT", "EXCEPT", "JOIN"]) => level.sets += 1,
+            Token::Word(_) => {
+                level.chain += usize::from(is_any(&[
+                    "AND", "OR", "XOR", "IS", "IN", "LIKE", "ILIKE", "SIMILAR", "AT", "COLLATE",
+                    "NOT", "CASE",
+                ]))
+            }
+            Token::Number(..) | Token::SingleQuotedString(_) | Token::Period => {}
+            _ => level.chain += 1,
+        }
+        if depth(level) > MAX_CHAIN {
+            return Err(too_complex(format!(
+                "an expression chains more than {MAX_CHAIN} operators"
+            )));
+        }
+        if matches!(token, Token::LParen | Token::LBracket) {
+            levels.push(Level::default());
+        }
+        if levels.len() > MAX_PARENTHESES + 1 {
+            return Err(too_complex(format!(
+                "the statement nests more than {MAX_PARENTHESES} parentheses"
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// Thirty CTEs that each join the last with itself would make a plan of a billion scans.
+pub fn check_expansion(statement: &Statement) -> Result<(), Refusal> {
+    #[derive(Default)]
+    struct Expansion {
+        /// The relations in each query that is open, innermost last.
+        open: Vec<usize>,
+        names: HashMap<*const Query, String>,
+        ctes: HashMap<String, usize>,
+    }
+    impl Expansion {
+        fn add(&mut self, relations: usize) -> ControlFlow<()> {
+            let Some(count) = self.open.last_mut() else { return ControlFlow::Continue(()) };
+            *count += relations;
+            if *count > MAX_RELATIONS { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        }
+    }
+    impl Visitor for Expansion {
+        type Break = ();
+
+        fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
+            let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
+            self.names.extend(ctes.map(|cte| {
+                (std::ptr::from_ref(cte.query.as_ref()), cte.alias.name.value.to_lowercase())
+            }));
+            self.open.push(0);
+            ControlFlow::Continue(())
+        }
+
+        fn post_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
+            let relations = self.open.pop().unwrap_or(0);
+            let Some(name) = self.names.remove(&std::ptr::from_ref(query)) else {
+                return self.add(relations);
+            };
+            let known = self.ctes.entry(name).or_default();
+            *known = relations.max(*known);
+            ControlFlow::Continue(())
+        }
+
+        fn pre_visit_table_factor(&mut self, _: &TableFactor) -> ControlFlow<()> {
+            self.add(1)
+        }
+
+        fn pre_visit_relation(&mut self, name: &ObjectName) -> ControlFlow<()> {
+            let name = name
+                .0
+                .last()
+                .and_then(|part| part.as_ident())
+                .map(|name| name.value.to_lowercase());
+            self.add(name.and_then(|name| self.ctes.get(&name)).copied().unwrap_or(0))
+        }
+    }
+    match statement.visit(&mut Expansion::default()) {
+        ControlFlow::Break(()) => Err(too_complex(format!(
+            "the statement uses more than {MAX_RELATIONS} tables and subqueries, with CTEs written out"
+        ))),
+        ControlFlow::Continue(()) => Ok(()),
+    }
+}
+
+/// Catches what views add.
+pub fn check_plan_size(plan: &LogicalPlan) -> Result<(), Refusal> {
+    let mut nodes = 0;
+    let is_too_large = pac_sql::plans::any_node(plan, |_| {
+        nodes += 1;
+        nodes > MAX_PLAN_NODES
+    });
+    if is_too_large {
+        Err(too_complex(format!(
+            "the plan has more than {MAX_PLAN_NODES} operators, with views written out"
+        )))
+    } else {
+        Ok(())
+    }
+}

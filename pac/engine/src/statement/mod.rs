@@ -1,0 +1,256 @@
+//! Statements: DataFusion's SQL, and ours, which its parser does not know.
+
+mod admin;
+mod limits;
+mod tables;
+
+pub use admin::{Grant, Show, UserChange};
+use datafusion::sql::parser::{
+    CopyToStatement, CreateExternalTable, DFParserBuilder, Statement as Standard,
+};
+use datafusion::sql::sqlparser::ast::{self, Ident, ObjectName, ObjectType};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+pub use limits::check_plan_size;
+use pac_sql::policy::TablePolicy;
+pub use tables::PolicyChange;
+
+use crate::error::{Result, invalid};
+use crate::information_schema::{CATALOG, SCHEMA};
+
+pub enum Statement {
+    Query(Standard),
+    Explain(Standard, Explain),
+    Show(Show),
+    /// A value of `None` resets it.
+    Set(String, Option<String>),
+    Kill(String),
+    /// Only an admin may run these.
+    Admin(Box<Admin>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Explain {
+    Plan,
+    Analyze,
+    Privacy,
+}
+
+pub enum Admin {
+    CreateExternalTable(CreateExternalTable, TablePolicy),
+    CreateTable(Standard, TablePolicy),
+    CreateView { statement: Standard, if_not_exists: bool },
+    Drop { names: Vec<String>, if_exists: bool, views: bool },
+    AlterTable(String, PolicyChange),
+    Insert(Standard),
+    Copy(CopyToStatement),
+    Cache(String, bool),
+    CreateUser(String, Vec<UserChange>),
+    AlterUser(String, Vec<UserChange>),
+    DropUser { name: String, if_exists: bool },
+    AlterSystem(String, Option<String>),
+    Grant(Grant),
+}
+
+/// Parses one statement.
+pub fn parse(sql: &str) -> Result<Statement> {
+    limits::check_length(sql)?;
+    let mut tokens = Tokenizer::new(&GenericDialect, sql.trim_start_matches('\u{feff}'))
+        .tokenize_with_location()
+        .map_err(ParserError::from)?;
+    tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
+    while tokens.pop_if(|last| last.token == Token::SemiColon).is_some() {}
+    if tokens.is_empty() {
+        return invalid!("the statement is empty");
+    }
+    if tokens.iter().any(|token| token.token == Token::SemiColon) {
+        return invalid!("send one statement at a time");
+    }
+    limits::check_nesting(&tokens)?;
+    // Drivers write ? for every parameter.
+    for (index, token) in tokens
+        .iter_mut()
+        .filter(|token| matches!(&token.token, Token::Placeholder(mark) if mark == "?"))
+        .enumerate()
+    {
+        token.token = Token::Placeholder(format!("${}", index + 1));
+    }
+
+    let mut words = Words::new(tokens.clone());
+    if words.take("EXPLAIN") {
+        let kind = [("PRIVACY", Explain::Privacy), ("ANALYZE", Explain::Analyze)]
+            .into_iter()
+            .find(|(word, _)| words.take(word));
+        words.take("VERBOSE");
+        return match standard(tokens.split_off(words.0.index()))? {
+            Statement::Query(query) => {
+                Ok(Statement::Explain(query, kind.map_or(Explain::Plan, |kind| kind.1)))
+            }
+            _ => invalid!("EXPLAIN takes a query"),
+        };
+    }
+    let own = match admin::parse(&mut words)? {
+        Some(statement) => Some(statement),
+        None => tables::parse(&mut words)?.map(Statement::from),
+    };
+    match own {
+        Some(statement) => words.end().map(|()| statement),
+        None => standard(tokens),
+    }
+}
+
+impl From<Admin> for Statement {
+    fn from(statement: Admin) -> Self {
+        Self::Admin(Box::new(statement))
+    }
+}
+
+fn standard(mut tokens: Vec<TokenWithSpan>) -> Result<Statement> {
+    let policy = tables::extract_policy(&mut tokens)?;
+    let mut parser =
+        DFParserBuilder::new(tokens).with_recursion_limit(limits::PARSER_DEPTH).build()?;
+    let statement = parser.parse_statement()?;
+    Words(parser.parser).end()?;
+    let inner = match statement {
+        Standard::CreateExternalTable(create) => {
+            return Ok(Admin::CreateExternalTable(create, policy).into());
+        }
+        Standard::CopyTo(copy) => return Ok(Admin::Copy(copy).into()),
+        Standard::Statement(ref inner) => inner.as_ref(),
+        _ => return invalid!("this statement is not supported"),
+    };
+    limits::check_expansion(inner)?;
+    Ok(match inner {
+        ast::Statement::Query(_)
+        | ast::Statement::ExplainTable { .. }
+        | ast::Statement::ShowTables { .. }
+        | ast::Statement::ShowColumns { .. } => Statement::Query(statement),
+        ast::Statement::CreateTable(_) => Admin::CreateTable(statement, policy).into(),
+        ast::Statement::CreateView(create) => {
+            let plain = ast::Statement::CreateView(ast::CreateView {
+                if_not_exists: false,
+                ..create.clone()
+            });
+            Admin::CreateView {
+                statement: Standard::Statement(Box::new(plain)),
+                if_not_exists: create.if_not_exists,
+            }
+            .into()
+        }
+        ast::Statement::Insert(_) => Admin::Insert(statement).into(),
+        ast::Statement::Drop {
+            object_type: kind @ (ObjectType::Table | ObjectType::View),
+            if_exists,
+            names,
+            ..
+        } => {
+            let names = names.iter().map(table_name).collect::<Result<_>>()?;
+            Admin::Drop { names, if_exists: *if_exists, views: *kind == ObjectType::View }.into()
+        }
+        ast::Statement::StartTransaction { .. }
+        | ast::Statement::Commit { .. }
+        | ast::Statement::Rollback { .. } => {
+            return invalid!("there are no transactions: each statement commits by itself");
+        }
+        other => {
+            let name = other.to_string();
+            return invalid!(
+                "this {} statement is not supported",
+                name.split_whitespace().next().unwrap_or_default()
+            );
+        }
+    })
+}
+
+fn fold_case(identifier: &Ident) -> String {
+    if identifier.quote_style.is_some() {
+        identifier.value.clone()
+    } else {
+        identifier.value.to_lowercase()
+    }
+}
+
+/// A table's own name. There is one catalog, with one schema.
+pub fn table_name(name: &ObjectName) -> Result<String> {
+    let parts: Vec<String> =
+        name.0.iter().filter_map(|part| part.as_ident()).map(fold_case).collect();
+    match parts.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [table] | [SCHEMA, table] | [CATALOG, SCHEMA, table] if !table.is_empty() => {
+            Ok(table.to_owned())
+        }
+        _ => invalid!("{name} is not a table name in {CATALOG}.{SCHEMA}, the only schema"),
+    }
+}
+
+/// A parser that takes any word as a keyword.
+struct Words<'a>(Parser<'a>);
+
+impl Words<'_> {
+    fn new(tokens: Vec<TokenWithSpan>) -> Self {
+        Self(Parser::new(&GenericDialect).with_tokens_with_locations(tokens))
+    }
+
+    /// Consumes all of the words in `phrase`, or none.
+    fn take(&mut self, phrase: &str) -> bool {
+        let is_next = phrase
+            .split(' ')
+            .enumerate()
+            .all(|(index, word)| is_word(&self.0.peek_nth_token_ref(index).token, word));
+        if is_next {
+            phrase.split(' ').for_each(|_| self.0.advance_token());
+        }
+        is_next
+    }
+
+    fn expected<T>(&self, what: &str) -> Result<T> {
+        Ok(self.0.expected(what, self.0.peek_token())?)
+    }
+
+    fn expect(&mut self, phrase: &str) -> Result<()> {
+        if self.take(phrase) { Ok(()) } else { self.expected(phrase) }
+    }
+
+    fn is_at_end(&self) -> bool {
+        self.0.peek_token_ref().token == Token::EOF
+    }
+
+    fn end(&self) -> Result<()> {
+        if self.is_at_end() { Ok(()) } else { self.expected("the end of the statement") }
+    }
+
+    fn name(&mut self) -> Result<String> {
+        Ok(fold_case(&self.0.parse_identifier()?))
+    }
+
+    fn table(&mut self) -> Result<String> {
+        table_name(&self.0.parse_object_name(false)?)
+    }
+
+    fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        let mut items = vec![item(self)?];
+        while self.0.consume_token(&Token::Comma) {
+            items.push(item(self)?);
+        }
+        Ok(items)
+    }
+
+    fn columns(&mut self) -> Result<Vec<String>> {
+        self.0.expect_token(&Token::LParen)?;
+        let columns = self.list(Self::name)?;
+        self.0.expect_token(&Token::RParen)?;
+        Ok(columns)
+    }
+
+    /// The error does not quote what it found, which may be a password.
+    fn string(&mut self, what: &str) -> Result<String> {
+        match self.0.next_token().token {
+            Token::SingleQuotedString(text) => Ok(text),
+            _ => invalid!("write {what} in single quotes"),
+        }
+    }
+}
+
+fn is_word(token: &Token, word: &str) -> bool {
+    matches!(token, Token::Word(found) if found.quote_style.is_none() && found.value.eq_ignore_ascii_case(word))
+}

@@ -1,0 +1,89 @@
+//! TPC-H as Parquet, with the paper's policy, for the demo, the tests and the benchmarks.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchReader};
+use arrow::datatypes::SchemaRef;
+use futures::{StreamExt, TryStreamExt};
+use object_store::ObjectStoreExt;
+use tpchgen::generators as rows;
+use tpchgen_arrow as batches;
+
+use crate::error::Result;
+use crate::sources::StoreRegistry;
+use crate::warehouse::{Warehouse, write_parquet};
+
+pub const TABLES: [&str; 8] =
+    ["lineitem", "orders", "partsupp", "part", "customer", "supplier", "nation", "region"];
+
+pub const POLICY: [&str; 7] = [
+    "ALTER TABLE customer ADD PAC_KEY (c_custkey)",
+    "ALTER TABLE customer SET PU",
+    "ALTER TABLE customer ADD PROTECTED (c_custkey, c_name, c_address, c_acctbal, c_comment)",
+    "ALTER TABLE orders ADD PAC_LINK (o_custkey) REFERENCES customer (c_custkey)",
+    "ALTER TABLE orders ADD PROTECTED (o_comment)",
+    "ALTER TABLE lineitem ADD PAC_LINK (l_orderkey) REFERENCES orders (o_orderkey)",
+    "ALTER TABLE lineitem ADD PROTECTED (l_comment)",
+];
+
+/// The statements that declare the tables under `location` and their policy.
+pub fn setup(location: &str) -> Vec<String> {
+    let location = location.trim_end_matches('/').replace('\'', "''");
+    let create = |table| {
+        format!(
+            "CREATE EXTERNAL TABLE IF NOT EXISTS {table} STORED AS PARQUET LOCATION '{location}/{table}/'"
+        )
+    };
+    TABLES.map(create).into_iter().chain(POLICY.map(str::to_owned)).collect()
+}
+
+type Part = (SchemaRef, Box<dyn Iterator<Item = Result<RecordBatch>> + Send>);
+
+fn part(table: &str, scale: f64, part: i32, parts: i32) -> Part {
+    macro_rules! generate {
+        ($batches:ident, $rows:ident) => {{
+            let batches = batches::$batches::new(rows::$rows::new(scale, part, parts));
+            (batches.schema(), Box::new(batches.map(|batch| Ok(batch?))))
+        }};
+    }
+    match table {
+        "lineitem" => generate!(LineItemArrow, LineItemGenerator),
+        "orders" => generate!(OrderArrow, OrderGenerator),
+        "partsupp" => generate!(PartSuppArrow, PartSuppGenerator),
+        "part" => generate!(PartArrow, PartGenerator),
+        "customer" => generate!(CustomerArrow, CustomerGenerator),
+        "supplier" => generate!(SupplierArrow, SupplierGenerator),
+        "nation" => generate!(NationArrow, NationGenerator),
+        _ => generate!(RegionArrow, RegionGenerator),
+    }
+}
+
+/// Writes the files that are not there yet, under a folder or a URL. `progress`
+/// hears how many are done, of how many.
+pub async fn generate(location: &str, scale: f64, progress: impl Fn(usize, usize)) -> Result<()> {
+    let target = Arc::new(Warehouse::open(location, &StoreRegistry::default())?);
+    let parts_of = |table: &str| match table {
+        "lineitem" => (4.0 * scale).ceil().max(4.0) as i32,
+        "nation" | "region" | "supplier" => 1,
+        _ => scale.ceil().max(2.0) as i32,
+    };
+    let files: Vec<_> = TABLES
+        .iter()
+        .flat_map(|&table| (1..=parts_of(table)).map(move |index| (table, index, parts_of(table))))
+        .collect();
+    let total = files.len();
+    let write = |(table, index, parts): (&'static str, i32, i32)| {
+        let target = Arc::clone(&target);
+        tokio::spawn(async move {
+            let path = target.path(&[table, &format!("part-{index:04}.parquet")]);
+            if target.store.head(&path).await.is_err() {
+                let (schema, batches) = part(table, scale, index, parts);
+                write_parquet(&target.store, &path, schema, futures::stream::iter(batches)).await?;
+            }
+            Result::Ok(())
+        })
+    };
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let written = futures::stream::iter(files).map(write).buffer_unordered(cores).enumerate();
+    written.map(|(done, result)| result?.map(|()| progress(done + 1, total))).try_collect().await
+}
