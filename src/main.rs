@@ -1,1 +1,69 @@
-fn main() {}
+//! The one binary.
+
+mod arguments;
+mod demo;
+mod inputs;
+mod servers;
+mod sql;
+
+use std::process::ExitCode;
+
+use arguments::{Arguments, Command};
+use clap::{CommandFactory, FromArgMatches};
+use pacflight::client_error;
+use pacflight_client::Error;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let matches = Arguments::command().get_matches();
+    let command =
+        Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
+    // A panic's message may quote a row, so only its place is shown.
+    std::panic::set_hook(Box::new(|panic| {
+        let place = panic.location().map(ToString::to_string).unwrap_or_default();
+        if tracing::dispatcher::has_been_set() {
+            tracing::error!(place, "a task panicked")
+        } else {
+            eprintln!("a task panicked at {place}")
+        }
+    }));
+    let run = async {
+        match command {
+            Command::Demo(arguments) => demo::run(arguments).await,
+            Command::Sql(arguments) => {
+                sql::run(arguments, matches.subcommand_matches("sql").unwrap_or(&matches)).await
+            }
+            Command::Scheduler(arguments) => {
+                servers::scheduler(*arguments).await.map_err(client_error)
+            }
+            Command::Executor(arguments) => {
+                servers::executor(arguments).await.map_err(client_error)
+            }
+            Command::Backup(arguments) => servers::backup(arguments).await.map_err(client_error),
+            Command::Restore(arguments) => servers::restore(arguments).await.map_err(client_error),
+            Command::ResetAdminPassword(arguments) => {
+                servers::reset_admin_password(arguments).await.map_err(client_error)
+            }
+        }
+    };
+    let result = pacflight::runtime()
+        .map_err(|error| Error::Failed(format!("cannot start: {error}")))
+        .and_then(|runtime| {
+            let result = runtime.block_on(run);
+            runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+            result
+        });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(refusal @ Error::Refused { .. }) => {
+            eprintln!("{refusal}");
+            ExitCode::from(3)
+        }
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

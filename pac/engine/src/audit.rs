@@ -84,7 +84,8 @@ pub fn redact(sql: &str) -> String {
             || has_credentials_in_url;
         text.push_str(if is_secret { "'***'" } else { &shown });
         in_options |= upper.as_deref() == Some("OPTIONS");
-        if !matches!(token, Token::Whitespace(_)) && !(previous == "PASSWORD" && token == Token::Eq)
+        if !(matches!(token, Token::Whitespace(_))
+            || (previous == "PASSWORD" && token == Token::Eq))
         {
             previous = upper.unwrap_or(shown);
         }

@@ -149,9 +149,6 @@ impl Engine {
         let options = settings.options_mut();
         // A failing expression gives NULL, so columns are more often nullable than the planner thinks.
         options.execution.skip_physical_aggregate_schema_check = true;
-        if let Some(cluster) = &config.cluster {
-            settings = cluster.configure(settings);
-        }
         Ok(Arc::new(Self {
             catalog: CatalogStore::new(Arc::clone(&config.store)),
             replays: Replays::new(

@@ -31,11 +31,13 @@ pub mod tpch;
 mod utility;
 mod warehouse;
 
+pub use auth::random_secret;
 pub use engine::{Config, Engine, runtime, session_state};
 pub use error::{Error, Result};
 pub use information_schema::{CATALOG, SCHEMA, TableInfo};
 pub use runner::{Cluster, ExecutorInfo};
 pub use session::{Description, Ingest, Outcome, Receipt, Rows, Session};
+pub use warehouse::create_private_dir;
 
 /// The stack of every thread that plans queries. With the limits on a
 /// statement's nesting, it rules out an overflow.

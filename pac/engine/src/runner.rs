@@ -26,13 +26,15 @@ use crate::sources::{FileTable, Format, Listing};
 /// Rows up to this size travel inside a plan.
 const MAX_INLINE_BYTES: usize = 256 << 10;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct ExecutorInfo {
     pub id: String,
     pub address: String,
     pub cores: u64,
-    /// The tasks that it has finished for this scheduler.
+    /// The tasks that it has finished.
     pub tasks: u64,
+    /// How often other executors have fetched its shuffle files.
+    pub fetches: u64,
     /// The bytes of shuffle files that those tasks wrote.
     pub shuffle_bytes: u64,
 }

@@ -56,6 +56,9 @@ impl Context {
 
     pub(super) fn state(&self) -> Result<SessionState> {
         let mut state = self.engine.state.clone();
+        if let Some(cluster) = &self.engine.cluster {
+            *state.config_mut() = cluster.configure(state.config().clone());
+        }
         for (name, value) in &self.settings.datafusion {
             state.config_mut().options_mut().set(name, value)?;
         }

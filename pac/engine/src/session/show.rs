@@ -172,6 +172,7 @@ impl Context {
             ("id", texts(executors.iter().map(|executor| Some(&executor.id)))),
             ("address", texts(executors.iter().map(|executor| Some(&executor.address)))),
             ("cores", counts(executors.iter().map(|executor| Some(executor.cores)))),
+            ("fetches", counts(executors.iter().map(|executor| Some(executor.fetches)))),
             ("tasks", counts(executors.iter().map(|executor| Some(executor.tasks)))),
             (
                 "shuffle_bytes",

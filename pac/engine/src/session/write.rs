@@ -239,9 +239,11 @@ impl Context {
             .stored_as
             .clone()
             .unwrap_or_else(|| copy.target.rsplit('.').next().unwrap_or_default().to_owned());
-        let file_type = FileType::parse(&extension).or_else(|_| {
-            invalid!("COPY needs STORED AS PARQUET, CSV or JSON, or a file name that ends so")
-        })?;
+        let Ok(file_type) = FileType::parse(&extension) else {
+            return invalid!(
+                "COPY needs STORED AS PARQUET, CSV or JSON, or a file name that ends so"
+            );
+        };
         let mut options = options_of(copy.options);
         let mut csv = arrow::csv::WriterBuilder::new()
             .with_header(options.take_flag("has_header")?.unwrap_or(true));

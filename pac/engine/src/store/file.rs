@@ -16,6 +16,7 @@ const ENTRIES: TableDefinition<&str, (u64, &[u8])> = TableDefinition::new("entri
 /// The last version that was given out.
 const CLOCK: TableDefinition<(), u64> = TableDefinition::new("clock");
 
+const FILE: &str = "store.redb";
 const CACHE_BYTES: usize = 16 << 20;
 
 type Entries = ReadOnlyTable<&'static str, (u64, &'static [u8])>;
@@ -41,7 +42,7 @@ impl FileStore {
             .write(true)
             .create(true)
             .truncate(false)
-            .open(data_dir.join("store.redb"))
+            .open(data_dir.join(FILE))
             .map_err(|error| cannot_use(&error))?;
         match Database::builder().set_cache_size(CACHE_BYTES).create_file(file) {
             Ok(database) => Self::with_tables(database),
@@ -50,6 +51,10 @@ impl FileStore {
             )),
             Err(error) => Err(cannot_use(&error)),
         }
+    }
+
+    pub fn exists(data_dir: &Path) -> bool {
+        data_dir.join(FILE).is_file()
     }
 
     pub fn in_memory() -> Result<Self> {

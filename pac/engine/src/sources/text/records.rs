@@ -78,23 +78,23 @@ impl TextFile {
             .into_stream();
         let mut raw =
             BufReader::new(Download { chunks, chunk: Bytes::new(), runtime: self.runtime.clone() });
-        let compression = match (
-            &dialect.compression,
-            raw.fill_buf().map_err(|error| self.unreadable(error))?,
-        ) {
-            (Some(name), _) => name.parse()?,
-            (_, [0x1f, 0x8b, ..]) => FileCompressionType::GZIP,
-            (_, [0x28, 0xb5, 0x2f, 0xfd, ..]) => FileCompressionType::ZSTD,
-            (_, [0xfd, b'7', b'z', b'X', b'Z', ..]) => FileCompressionType::XZ,
-            (_, [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..]) => FileCompressionType::BZIP2,
-            (_, [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..]) => {
-                return Err(self.unreadable("it is a workbook or a zip archive; save it as CSV"));
-            }
-            (_, [b'P', b'A', b'R', b'1', 0x15, ..]) => {
-                return Err(self.unreadable("it is Parquet; write STORED AS PARQUET"));
-            }
-            _ => FileCompressionType::UNCOMPRESSED,
-        };
+        let compression =
+            match (&dialect.compression, raw.fill_buf().map_err(|error| self.unreadable(error))?) {
+                (Some(name), _) => name.parse()?,
+                (_, [0x1f, 0x8b, ..]) => FileCompressionType::GZIP,
+                (_, [0x28, 0xb5, 0x2f, 0xfd, ..]) => FileCompressionType::ZSTD,
+                (_, [0xfd, b'7', b'z', b'X', b'Z', ..]) => FileCompressionType::XZ,
+                (_, [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..]) => FileCompressionType::BZIP2,
+                (_, [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..]) => {
+                    return Err(
+                        self.unreadable("it is a workbook or a zip archive; save it as CSV")
+                    );
+                }
+                (_, [b'P', b'A', b'R', b'1', 0x15, ..]) => {
+                    return Err(self.unreadable("it is Parquet; write STORED AS PARQUET"));
+                }
+                _ => FileCompressionType::UNCOMPRESSED,
+            };
         let mut text = BufReader::with_capacity(1 << 16, compression.convert_read(raw)?);
         let start = text.fill_buf().map_err(|error| self.unreadable(error))?;
         let named =

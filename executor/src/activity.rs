@@ -1,0 +1,60 @@
+//! What an executor has done, which it reports with each poll, for SHOW EXECUTORS.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ballista_core::JobId;
+use ballista_executor::execution_engine::QueryStageExecutor;
+use ballista_executor::metrics::ExecutorMetricsCollector;
+use pac_engine::ExecutorInfo;
+use parking_lot::Mutex;
+
+use crate::work_dir::bytes_under;
+
+pub struct Activity {
+    jobs: PathBuf,
+    state: Mutex<State>,
+}
+
+struct State {
+    info: ExecutorInfo,
+    last_task: Instant,
+    /// The bytes that are counted already, by stage folder.
+    counted: HashMap<PathBuf, u64>,
+}
+
+impl Activity {
+    pub fn new(info: ExecutorInfo, jobs: PathBuf) -> Self {
+        Self {
+            jobs,
+            state: Mutex::new(State { info, last_task: Instant::now(), counted: HashMap::new() }),
+        }
+    }
+
+    pub fn report(&self) -> ExecutorInfo {
+        self.state.lock().info.clone()
+    }
+
+    pub fn note_fetch(&self) {
+        self.state.lock().info.fetches += 1;
+    }
+
+    pub fn since_last_task(&self) -> Duration {
+        self.state.lock().last_task.elapsed()
+    }
+}
+
+impl ExecutorMetricsCollector for Activity {
+    fn record_stage(&self, job: &JobId, stage: usize, _: usize, _: Arc<dyn QueryStageExecutor>) {
+        let folder = self.jobs.join(job.to_string()).join(stage.to_string());
+        let bytes = bytes_under(&folder);
+        let mut state = self.state.lock();
+        state.counted.retain(|folder, _| folder.exists());
+        let before = state.counted.insert(folder, bytes).unwrap_or(0);
+        state.info.shuffle_bytes += bytes.saturating_sub(before);
+        state.info.tasks += 1;
+        state.last_task = Instant::now();
+    }
+}

@@ -1,0 +1,166 @@
+//! An executor's connection to one scheduler.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
+use ballista_core::serde::protobuf::{
+    ExecutorStoppedParams, GetJobStatusParams, PollWorkParams, job_status,
+};
+use ballista_core::serde::{BallistaCodec, BallistaLogicalExtensionCodec};
+use ballista_executor::execution_loop::poll_loop;
+use ballista_executor::executor::Executor;
+use ballista_executor::health::ExecutorHealth;
+use pac_engine::{Error, Result};
+use tokio::sync::{Notify, Semaphore};
+use tonic::metadata::MetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Channel;
+use tonic::{Code, Request, Status};
+
+use crate::activity::Activity;
+use crate::{ClusterTls, MAX_MESSAGE_BYTES, with_causes};
+
+/// Plans and payloads are not stable between releases, so members must run the same one.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+pub const VERSION_HEADER: &str = "pacflight-version";
+/// An `ExecutorInfo`, as JSON.
+pub const REPORT_HEADER: &str = "pacflight-executor-bin";
+
+/// Each stage of a query waits for a poll, so poll fast while there is work about.
+const BUSY_POLL: Duration = Duration::from_millis(2);
+const IDLE_POLL: Duration = Duration::from_millis(25);
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+struct Introduction(Arc<Activity>);
+
+impl Interceptor for Introduction {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        let report = serde_json::to_vec(&self.0.report()).unwrap_or_default();
+        request.metadata_mut().insert(VERSION_HEADER, MetadataValue::from_static(VERSION));
+        request.metadata_mut().insert_bin(REPORT_HEADER, MetadataValue::from_bytes(&report));
+        Ok(request)
+    }
+}
+
+#[derive(Clone)]
+pub struct Link {
+    address: String,
+    client: SchedulerGrpcClient<InterceptedService<Channel, Introduction>>,
+    activity: Arc<Activity>,
+}
+
+impl Link {
+    pub fn new(address: &str, tls: &ClusterTls, activity: Arc<Activity>) -> Result<Self> {
+        let host = address.split_once("://").map_or(address, |(_, host)| host);
+        let endpoint = tls.endpoint(host, "executor").map_err(|_| {
+            Error::Invalid(format!("the scheduler's address must be HOST:PORT, not {address}"))
+        })?;
+        let client = SchedulerGrpcClient::with_interceptor(
+            endpoint.connect_lazy(),
+            Introduction(Arc::clone(&activity)),
+        );
+        Ok(Self {
+            address: address.to_owned(),
+            client: client.max_decoding_message_size(MAX_MESSAGE_BYTES),
+            activity,
+        })
+    }
+
+    /// Waits until the scheduler answers. Fails if it never will take this executor.
+    async fn introduce(&mut self) -> Result<()> {
+        let address = &self.address;
+        for attempt in 0u64.. {
+            // A poll without metadata registers nothing, and is answered as invalid.
+            let status = self
+                .client
+                .poll_work(PollWorkParams::default())
+                .await
+                .err()
+                .unwrap_or_else(|| Status::invalid_argument(""));
+            let causes = with_causes(&status).to_lowercase();
+            match status.code() {
+                Code::InvalidArgument => break,
+                Code::FailedPrecondition => {
+                    return Err(Error::Invalid(format!(
+                        "the scheduler at {address} turned this executor down: {}",
+                        status.message()
+                    )));
+                }
+                _ if causes.contains("certificate") => {
+                    return Err(Error::Unauthenticated(format!(
+                        "the scheduler at {address} has another cluster key; give both the same PACFLIGHT_CLUSTER_KEY"
+                    )));
+                }
+                _ if causes.contains("corrupt message") => {
+                    return Err(Error::Invalid(format!(
+                        "{address} is not a scheduler's cluster port; use the address of its --cluster-listen"
+                    )));
+                }
+                _ if attempt % 50 == 0 => tracing::warn!(
+                    scheduler = address,
+                    "waiting for the scheduler, which does not answer"
+                ),
+                _ => {}
+            }
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+        Ok(())
+    }
+
+    /// Pulls and runs tasks until it is dropped.
+    pub async fn work(mut self, executor: Arc<Executor>, free_cores: Arc<Semaphore>) -> Result<()> {
+        self.introduce().await?;
+        tracing::info!(scheduler = self.address, "working for the scheduler");
+        let codec: BallistaCodec =
+            BallistaCodec::new(Arc::new(BallistaLogicalExtensionCodec::default()), crate::codec());
+        let poll_now = Arc::new(Notify::new());
+        let tick = async {
+            loop {
+                let is_busy = executor.active_task_count() > 0
+                    || self.activity.since_last_task() < Duration::from_millis(500);
+                tokio::time::sleep(if is_busy { BUSY_POLL } else { IDLE_POLL }).await;
+                poll_now.notify_one();
+            }
+        };
+        // The loop insists on a free core when it starts.
+        drop(free_cores.acquire().await);
+        let pull = poll_loop(
+            self.client.clone(),
+            Arc::clone(&executor),
+            codec,
+            Some(Arc::clone(&poll_now)),
+            Some(free_cores),
+            ExecutorHealth::new(),
+        );
+        tokio::select! {
+            ended = pull => ended.map_err(|error| Error::Internal(error.to_string())),
+            never = tick => never,
+        }
+    }
+
+    /// Whether this scheduler may still want a job's files.
+    pub async fn wants(&mut self, job: &str) -> bool {
+        let reply = tokio::time::timeout(
+            CALL_TIMEOUT,
+            self.client.get_job_status(GetJobStatusParams { job_id: job.to_owned() }),
+        )
+        .await;
+        let status = reply.ok().and_then(|reply| reply.ok()?.into_inner().status?.status);
+        !matches!(status, None | Some(job_status::Status::Failed(_)))
+    }
+
+    /// Spares the scheduler its wait for a timeout.
+    pub async fn leave(&mut self, executor_id: &str) {
+        let farewell = ExecutorStoppedParams {
+            executor_id: executor_id.to_owned(),
+            reason: "shut down".into(),
+        };
+        drop(
+            tokio::time::timeout(Duration::from_secs(2), self.client.executor_stopped(farewell))
+                .await,
+        );
+    }
+}

@@ -1,0 +1,193 @@
+//! Ballista's scheduler as the engine's [`Cluster`].
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use ballista_core::config::{BallistaConfig, TaskSchedulingPolicy};
+use ballista_core::extension::{SessionConfigExt, SessionConfigHelperExt};
+use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpcServer;
+use ballista_scheduler::cluster::BallistaCluster;
+use ballista_scheduler::config::SchedulerConfig;
+use ballista_scheduler::scheduler_process::create_scheduler;
+use ballista_scheduler::scheduler_server::{JobIdGenerator, SchedulerServer};
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::prelude::SessionConfig;
+use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
+use pac_engine::{Cluster, Error, ExecutorInfo, Result};
+use pacflight_executor::{
+    ClusterTls, MAX_MESSAGE_BYTES, REPORT_HEADER, VERSION, VERSION_HEADER, with_causes,
+};
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Status};
+
+use crate::job::{self, Failure};
+
+pub type Ballista = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
+
+/// How often a job may start before its query fails.
+const MAX_ATTEMPTS: u32 = 8;
+
+pub struct BallistaRunner {
+    pub ballista: Ballista,
+    pub tls: ClusterTls,
+    /// An executor that is silent for this long is lost.
+    executor_timeout: Duration,
+    /// Each executor's last report, and when it came.
+    reports: Mutex<BTreeMap<String, (ExecutorInfo, Instant)>>,
+}
+
+/// Executors serve several schedulers, and keep each job's files under its id.
+struct UniqueIds;
+
+#[async_trait]
+impl JobIdGenerator for UniqueIds {
+    async fn next_id(&self) -> String {
+        uuid::Uuid::new_v4().simple().to_string()
+    }
+}
+
+impl BallistaRunner {
+    /// `job_lifetime` is how long a finished job's files may be wanted.
+    pub async fn start(
+        tls: ClusterTls,
+        executor_timeout: Duration,
+        job_lifetime: Duration,
+    ) -> Result<Arc<Self>> {
+        let config = SchedulerConfig {
+            scheduling_policy: TaskSchedulingPolicy::PullStaged,
+            // Ballista's own recovery can duplicate rows. Fail instead, and start the job again.
+            stage_max_failures: 1,
+            task_max_failures: 1,
+            executor_timeout_seconds: executor_timeout.as_secs(),
+            expire_dead_executor_interval_seconds: 1,
+            finished_job_data_clean_up_interval_seconds: job_lifetime.as_secs(),
+            finished_job_state_clean_up_interval_seconds: job_lifetime.as_secs(),
+            override_physical_codec: Some(pacflight_executor::codec()),
+            override_create_grpc_client_endpoint: Some(tls.for_ballista("scheduler")),
+            use_tls: true,
+            job_id_generator: Some(Arc::new(UniqueIds)),
+            ..SchedulerConfig::default()
+        };
+        let sessions = Arc::new(ballista_core::utils::default_session_builder);
+        let state = BallistaCluster::new_memory(
+            config.scheduler_endpoint(),
+            sessions,
+            Arc::new(SessionConfig::new_with_ballista),
+        );
+        let ballista = create_scheduler(state, Arc::new(config))
+            .await
+            .map_err(|error| Error::Internal(error.to_string()))?;
+        Ok(Arc::new(Self { ballista, tls, executor_timeout, reports: Mutex::default() }))
+    }
+
+    /// Serves executors, and only those with the cluster key and this release.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) -> Result<()> {
+        let service = SchedulerGrpcServer::new(self.ballista.clone())
+            .max_decoding_message_size(MAX_MESSAGE_BYTES)
+            .max_encoding_message_size(MAX_MESSAGE_BYTES);
+        let failed = |error: tonic::transport::Error| Error::Internal(with_causes(&error));
+        let mut server = Server::builder().tls_config(self.tls.server()).map_err(failed)?;
+        let server = server
+            .add_service(InterceptedService::new(service, move |request| self.admit(request)));
+        server
+            .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
+            .await
+            .map_err(failed)
+    }
+
+    fn admit(&self, request: Request<()>) -> Result<Request<()>, Status> {
+        let version = request
+            .metadata()
+            .get(VERSION_HEADER)
+            .and_then(|version| version.to_str().ok())
+            .unwrap_or("unknown");
+        if version != VERSION {
+            return Err(Status::failed_precondition(format!(
+                "the executor is pacflight {version} and the scheduler is {VERSION}; run one release on both"
+            )));
+        }
+        let report = request.metadata().get_bin(REPORT_HEADER).and_then(|report| {
+            serde_json::from_slice::<ExecutorInfo>(&report.to_bytes().ok()?).ok()
+        });
+        if let Some(report) = report {
+            self.reports.lock().insert(report.id.clone(), (report, Instant::now()));
+        }
+        Ok(request)
+    }
+
+    fn recent_reports(&self) -> Vec<ExecutorInfo> {
+        let mut reports = self.reports.lock();
+        reports.retain(|_, (_, at)| at.elapsed() < self.executor_timeout);
+        reports.values().map(|(report, _)| report.clone()).collect()
+    }
+
+    async fn wait_for_an_executor(&self) -> Result<()> {
+        let started = Instant::now();
+        while self.executors().await.is_empty() {
+            if started.elapsed() > self.executor_timeout {
+                return Err(Error::Unavailable(
+                    "no executor is available; start one with `pacflight executor`".into(),
+                ));
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Cluster for BallistaRunner {
+    fn configure(&self, config: SessionConfig) -> SessionConfig {
+        let cores: u64 = self.recent_reports().iter().map(|report| report.cores).sum();
+        config
+            .with_option_extension(BallistaConfig::default())
+            .ballista_restricted_configuration()
+            .with_target_partitions(cores.max(2) as usize)
+            .with_ballista_use_tls(true)
+            .with_ballista_adaptive_query_planner(false)
+            .with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES)
+            .set_bool("datafusion.optimizer.prefer_hash_join", true)
+            // One partition a task, so that a small job still spreads over the executors.
+            .set_str("ballista.scheduler.max_partitions_per_task", "1")
+            // A failed fetch restarts the job, so it should fail soon.
+            .set_str("ballista.client.io_retry_wait_time_ms", "200")
+    }
+
+    async fn run(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        state: &SessionState,
+    ) -> datafusion::error::Result<SendableRecordBatchStream> {
+        for attempt in 1..=MAX_ATTEMPTS {
+            self.wait_for_an_executor().await?;
+            match job::attempt(self, Arc::clone(&plan), state).await {
+                Ok(rows) => return Ok(rows),
+                Err(Failure::Final(error)) => return Err(error.into()),
+                Err(Failure::ExecutorLost) => {
+                    tracing::warn!(attempt, "a job has lost an executor, and starts again")
+                }
+            }
+            tokio::time::sleep(Duration::from_millis(100) * attempt).await;
+        }
+        Err(Error::Unavailable(format!("the query lost an executor {MAX_ATTEMPTS} times; check that executors can reach each other's --advertise address")).into())
+    }
+
+    async fn executors(&self) -> Vec<ExecutorInfo> {
+        let registered =
+            self.ballista.state.executor_manager.get_executors_state().await.unwrap_or_default();
+        let mut reports = self.recent_reports();
+        reports.retain(|report| {
+            registered
+                .iter()
+                .any(|(executor, last_seen, _)| executor.id == report.id && last_seen.is_some())
+        });
+        reports
+    }
+}

@@ -1,0 +1,108 @@
+//! Flight's session actions, whose messages `arrow-flight` does not have.
+
+use std::collections::HashMap;
+
+use pac_engine::{CATALOG, Error, SCHEMA, Session};
+use prost::Message;
+use tonic::Status;
+
+use super::wire::status;
+
+#[derive(Clone, PartialEq, Message)]
+struct OptionValue {
+    /// `None` resets the option.
+    #[prost(oneof = "Value", tags = "1, 2, 3, 4")]
+    value: Option<Value>,
+}
+
+#[derive(Clone, PartialEq, prost::Oneof)]
+enum Value {
+    #[prost(string, tag = "1")]
+    Text(String),
+    #[prost(bool, tag = "2")]
+    Flag(bool),
+    #[prost(sfixed64, tag = "3")]
+    Integer(i64),
+    #[prost(double, tag = "4")]
+    Float(f64),
+}
+
+/// Both `SetSessionOptionsRequest` and `GetSessionOptionsResult`.
+#[derive(Clone, PartialEq, Message)]
+struct Options {
+    #[prost(map = "string, message", tag = "1")]
+    options: HashMap<String, OptionValue>,
+}
+
+/// Both `SetSessionOptionsResult.Error` and `CloseSessionResult`.
+#[derive(Clone, PartialEq, Message)]
+struct Verdict {
+    #[prost(int32, tag = "1")]
+    value: i32,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct SetResult {
+    #[prost(map = "string, message", tag = "1")]
+    errors: HashMap<String, Verdict>,
+}
+
+const INVALID_NAME: i32 = 1;
+const INVALID_VALUE: i32 = 2;
+const CLOSED: i32 = 1;
+
+/// There is one of each, and drivers set them.
+const FIXED: [(&str, &str); 2] = [("catalog", CATALOG), ("schema", SCHEMA)];
+
+pub async fn set_options(session: &Session, body: &[u8]) -> Result<Vec<u8>, Status> {
+    let request = Options::decode(body)
+        .map_err(|_| Status::invalid_argument("the session options are malformed"))?;
+    let mut errors = HashMap::new();
+    for (name, OptionValue { value }) in request.options {
+        let value = value.map(|value| match value {
+            Value::Text(text) => text,
+            Value::Flag(flag) => flag.to_string(),
+            Value::Integer(number) => number.to_string(),
+            Value::Float(number) => number.to_string(),
+        });
+        let fault = match FIXED.iter().find(|fixed| fixed.0 == name) {
+            Some((_, only)) => value.is_some_and(|value| value != *only).then_some(INVALID_VALUE),
+            None => match session.set(&name, value).await {
+                Ok(()) => None,
+                Err(Error::Invalid(_))
+                    if session
+                        .settings()
+                        .await
+                        .map_err(status)?
+                        .iter()
+                        .all(|known| known.0 != name) =>
+                {
+                    Some(INVALID_NAME)
+                }
+                // The result has no room for a reason, and an error has.
+                Err(error) => return Err(status(error)),
+            },
+        };
+        errors.extend(fault.map(|value| (name, Verdict { value })));
+    }
+    Ok(SetResult { errors }.encode_to_vec())
+}
+
+pub async fn get_options(session: &Session) -> Result<Vec<u8>, Status> {
+    let settings = session
+        .settings()
+        .await
+        .map_err(status)?
+        .into_iter()
+        .chain(FIXED.map(|(name, value)| (name, value.to_owned())));
+    Ok(Options {
+        options: settings
+            .map(|(name, value)| (name.to_owned(), OptionValue { value: Some(Value::Text(value)) }))
+            .collect(),
+    }
+    .encode_to_vec())
+}
+
+pub async fn close(session: &Session) -> Result<Vec<u8>, Status> {
+    session.close().await.map_err(status).map(|()| Verdict { value: CLOSED }.encode_to_vec())
+}

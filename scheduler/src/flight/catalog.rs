@@ -1,0 +1,149 @@
+//! Flight SQL's catalog calls. They show only the tables that are granted.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int32Array, RecordBatch, StringArray, UInt8Array};
+use arrow::datatypes::Schema;
+use arrow_flight::error::Result;
+use arrow_flight::sql::Command;
+use arrow_flight::sql::metadata::{SqlInfoData, XdbcTypeInfoData};
+use pac_engine::{CATALOG, SCHEMA, TableInfo};
+
+use super::wire::plain_schema;
+
+const TABLE_TYPES: [&str; 2] = ["TABLE", "VIEW"];
+/// `UpdateDeleteRules.NO_ACTION`.
+const NO_ACTION: u8 = 3;
+
+pub struct Catalog {
+    server: SqlInfoData,
+    types: XdbcTypeInfoData,
+}
+
+impl Catalog {
+    pub fn new() -> Result<Self> {
+        Ok(Self { server: super::sql_info::server()?, types: super::sql_info::types()? })
+    }
+
+    /// `None` if `command` is no catalog call.
+    pub fn answer(&self, command: Command, tables: &[TableInfo]) -> Option<Result<RecordBatch>> {
+        Some(match command {
+            Command::CommandGetSqlInfo(request) => request.into_builder(&self.server).build(),
+            Command::CommandGetXdbcTypeInfo(request) => request.into_builder(&self.types).build(),
+            Command::CommandGetCatalogs(request) => {
+                let mut rows = request.into_builder();
+                rows.append(CATALOG);
+                rows.build()
+            }
+            Command::CommandGetDbSchemas(request) => {
+                let mut rows = request.into_builder();
+                rows.append(CATALOG, SCHEMA);
+                rows.build()
+            }
+            Command::CommandGetTableTypes(request) => {
+                let mut rows = request.into_builder();
+                TABLE_TYPES.into_iter().for_each(|name| rows.append(name));
+                rows.build()
+            }
+            Command::CommandGetTables(request) => {
+                let mut rows = request.into_builder();
+                let append = |table: &TableInfo| {
+                    rows.append(
+                        CATALOG,
+                        SCHEMA,
+                        &table.name,
+                        TABLE_TYPES[usize::from(table.is_view)],
+                        &marked_schema(table),
+                    )
+                };
+                tables.iter().try_for_each(append).and_then(|()| rows.build())
+            }
+            Command::CommandGetPrimaryKeys(request) => {
+                primary_keys(tables.iter().filter(|table| table.name == request.table))
+            }
+            Command::CommandGetImportedKeys(request) => {
+                links(tables, |_, child| child == request.table)
+            }
+            Command::CommandGetExportedKeys(request) => {
+                links(tables, |parent, _| parent == request.table)
+            }
+            Command::CommandGetCrossReference(request) => links(tables, |parent, child| {
+                parent == request.pk_table && child == request.fk_table
+            }),
+            _ => return None,
+        })
+    }
+}
+
+/// The columns as queries return them, with their own nullability and marks.
+fn marked_schema(table: &TableInfo) -> Schema {
+    let plain = plain_schema(&table.schema);
+    let fields = table
+        .schema
+        .fields()
+        .iter()
+        .zip(plain.fields())
+        .map(|(own, plain)| own.as_ref().clone().with_data_type(plain.data_type().clone()));
+    Schema::new(fields.collect::<Vec<_>>())
+}
+
+fn texts<'a, T>(rows: &'a [T], value: impl Fn(&'a T) -> &'a str) -> ArrayRef {
+    Arc::new(StringArray::from_iter_values(rows.iter().map(value)))
+}
+
+/// A PAC_KEY stands as the primary key.
+fn primary_keys<'a>(tables: impl Iterator<Item = &'a TableInfo>) -> Result<RecordBatch> {
+    let rows: Vec<_> = tables
+        .flat_map(|table| {
+            table
+                .policy
+                .key
+                .iter()
+                .zip(1..)
+                .map(|(column, position)| (&table.name, column, position))
+        })
+        .collect();
+    Ok(RecordBatch::try_from_iter_with_nullable([
+        ("catalog_name", texts(&rows, |_| CATALOG), true),
+        ("db_schema_name", texts(&rows, |_| SCHEMA), true),
+        ("table_name", texts(&rows, |row| row.0), false),
+        ("column_name", texts(&rows, |row| row.1), false),
+        (
+            "key_sequence",
+            Arc::new(Int32Array::from_iter_values(rows.iter().map(|row| row.2))),
+            false,
+        ),
+        ("key_name", texts(&rows, |_| "pac_key"), true),
+    ])?)
+}
+
+/// A PAC_LINK between two granted tables stands as a foreign key.
+fn links(tables: &[TableInfo], is_wanted: impl Fn(&str, &str) -> bool) -> Result<RecordBatch> {
+    let links = tables.iter().filter_map(|child| Some((child, child.policy.link.as_ref()?)));
+    let shown = links.filter(|(child, link)| {
+        is_wanted(&link.parent, &child.name) && tables.iter().any(|table| table.name == link.parent)
+    });
+    let rows: Vec<_> = shown
+        .flat_map(|(child, link)| (0..link.columns.len()).map(move |index| (child, link, index)))
+        .collect();
+    let rule = || Arc::new(UInt8Array::from(vec![NO_ACTION; rows.len()]));
+    Ok(RecordBatch::try_from_iter_with_nullable([
+        ("pk_catalog_name", texts(&rows, |_| CATALOG), true),
+        ("pk_db_schema_name", texts(&rows, |_| SCHEMA), true),
+        ("pk_table_name", texts(&rows, |row| &row.1.parent), false),
+        ("pk_column_name", texts(&rows, |row| &row.1.parent_columns[row.2]), false),
+        ("fk_catalog_name", texts(&rows, |_| CATALOG), true),
+        ("fk_db_schema_name", texts(&rows, |_| SCHEMA), true),
+        ("fk_table_name", texts(&rows, |row| &row.0.name), false),
+        ("fk_column_name", texts(&rows, |row| &row.1.columns[row.2]), false),
+        (
+            "key_sequence",
+            Arc::new(Int32Array::from_iter_values(rows.iter().map(|row| row.2 as i32 + 1))),
+            false,
+        ),
+        ("fk_key_name", texts(&rows, |_| "pac_link"), true),
+        ("pk_key_name", texts(&rows, |_| "pac_key"), true),
+        ("update_rule", rule(), false),
+        ("delete_rule", rule(), false),
+    ])?)
+}

@@ -1,0 +1,292 @@
+//! Flight SQL, shaped by what the ADBC and JDBC drivers really do.
+//!
+//! - A session is its bearer token: ADBC keeps no cookies.
+//! - SET and DDL take effect in GetFlightInfo, since ADBC may never fetch their result.
+//! - Queries run in DoGet, which is the only call that JDBC's cancel interrupts.
+//! - A ticket works once, so none can draw noise twice.
+
+mod actions;
+mod catalog;
+mod handles;
+mod sql_info;
+mod statements;
+mod wire;
+
+use std::sync::Arc;
+
+use arrow_flight::flight_service_server::FlightService;
+use arrow_flight::sql::{
+    ActionCancelQueryRequest, ActionCancelQueryResult, ActionClosePreparedStatementRequest,
+    ActionCreatePreparedStatementRequest, Any, Command, ProstMessageExt,
+};
+use arrow_flight::{
+    Action, ActionType, CancelFlightInfoRequest, CancelFlightInfoResult, Criteria, Empty,
+    FlightData, FlightDescriptor, FlightEndpoint, FlightInfo, HandshakeRequest, HandshakeResponse,
+    PollInfo, PutResult, SchemaResult, Ticket,
+};
+use base64::Engine as _;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use bytes::Bytes;
+use catalog::Catalog;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use pac_engine::{Engine, Error, Session};
+use prost::Message;
+use statements::Statements;
+use tonic::{Request, Response, Status, Streaming};
+use wire::status;
+
+const ACTIONS: [&str; 7] = [
+    "CreatePreparedStatement",
+    "ClosePreparedStatement",
+    "CancelFlightInfo",
+    "CancelQuery",
+    "SetSessionOptions",
+    "GetSessionOptions",
+    "CloseSession",
+];
+
+/// ADBC leaves the padding off.
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
+
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+pub struct FlightSql {
+    engine: Arc<Engine>,
+    catalog: Catalog,
+    statements: Statements,
+}
+
+/// What follows `scheme` in the authorization header.
+fn credentials<T>(request: &Request<T>, scheme: &str) -> Option<String> {
+    let headers = request.metadata().get_all("authorization");
+    let values = headers.iter().filter_map(|header| header.to_str().ok()?.split_once(' '));
+    values
+        .filter(|(found, _)| found.eq_ignore_ascii_case(scheme))
+        .map(|(_, value)| value.trim().to_owned())
+        .next_back()
+}
+
+fn malformed<E>(_: E) -> Status {
+    Status::invalid_argument("the request is not a well-formed Flight SQL message")
+}
+
+fn command(bytes: &[u8]) -> Result<Command, Status> {
+    Command::try_from(Any::decode(bytes).map_err(malformed)?).map_err(malformed)
+}
+
+fn unpack<M: ProstMessageExt>(bytes: &[u8]) -> Result<M, Status> {
+    Any::decode(bytes).map_err(malformed)?.unpack().map_err(malformed)?.ok_or_else(|| malformed(()))
+}
+
+fn unsupported(what: &str) -> Status {
+    Status::unimplemented(format!("pacflight does not support {what}"))
+}
+
+fn one<T: Send + 'static>(reply: T) -> Response<Replies<T>> {
+    Response::new(futures::stream::iter([Ok(reply)]).boxed())
+}
+
+impl FlightSql {
+    pub fn new(engine: Arc<Engine>) -> pac_engine::Result<Self> {
+        Ok(Self {
+            engine,
+            catalog: Catalog::new().map_err(|error| Error::Internal(error.to_string()))?,
+            statements: Statements::new(),
+        })
+    }
+
+    fn session<T>(
+        &self,
+        request: &Request<T>,
+    ) -> impl Future<Output = Result<Session, Status>> + use<'_, T> {
+        let token = credentials(request, "Bearer");
+        async move {
+            let token = token.ok_or_else(|| {
+                Status::unauthenticated("sign in first, with a user name and a password")
+            })?;
+            self.engine.session(&token).await.map_err(status)
+        }
+    }
+
+    async fn catalog_rows(
+        &self,
+        session: &Session,
+        command: Command,
+    ) -> Result<arrow::array::RecordBatch, Status> {
+        let name = command.type_url().rsplit('.').next().unwrap_or_default().to_owned();
+        let rows = self
+            .catalog
+            .answer(command, &session.tables().await.map_err(status)?)
+            .ok_or_else(|| unsupported(&name))?;
+        rows.map_err(|error| Status::invalid_argument(error.to_string()))
+    }
+}
+
+#[tonic::async_trait]
+impl FlightService for FlightSql {
+    type HandshakeStream = Replies<HandshakeResponse>;
+    type ListFlightsStream = Replies<FlightInfo>;
+    type DoGetStream = Replies<FlightData>;
+    type DoPutStream = Replies<PutResult>;
+    type DoExchangeStream = Replies<FlightData>;
+    type DoActionStream = Replies<arrow_flight::Result>;
+    type ListActionsStream = Replies<ActionType>;
+
+    async fn handshake(
+        &self,
+        request: Request<Streaming<HandshakeRequest>>,
+    ) -> Reply<Self::HandshakeStream> {
+        let login = credentials(&request, "Basic")
+            .and_then(|encoded| String::from_utf8(BASE64.decode(encoded).ok()?).ok())
+            .unwrap_or_default();
+        let (user, password) = login
+            .split_once(':')
+            .ok_or_else(|| Status::unauthenticated("sign in with a user name and a password"))?;
+        let peer =
+            request.remote_addr().map(|address| address.ip().to_string()).unwrap_or_default();
+        let token = self.engine.sign_in(user, password, &peer).await.map_err(status)?;
+        let header = format!("Bearer {token}").parse().map_err(malformed)?;
+        let mut response = one(HandshakeResponse { protocol_version: 0, payload: token.into() });
+        response.metadata_mut().insert("authorization", header);
+        Ok(response)
+    }
+
+    async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
+        let (session, descriptor) = (self.session(&request).await?, request.into_inner());
+        let (schema, ticket) = match command(&descriptor.cmd)? {
+            Command::CommandStatementQuery(statement) => {
+                self.statements.issue_ticket(&session, statement.query, Vec::new()).await?
+            }
+            Command::CommandPreparedStatementQuery(prepared) => {
+                self.statements
+                    .issue_prepared_ticket(&session, &prepared.prepared_statement_handle)
+                    .await?
+            }
+            other => (
+                self.catalog_rows(&session, other).await?.schema().as_ref().clone(),
+                descriptor.cmd.clone(),
+            ),
+        };
+        // An endpoint without a location means this connection.
+        let info = FlightInfo::new()
+            .with_descriptor(descriptor)
+            .with_endpoint(FlightEndpoint::new().with_ticket(Ticket::new(ticket)))
+            .with_ordered(true);
+        Ok(Response::new(info.try_with_schema(&schema).map_err(status)?))
+    }
+
+    async fn get_schema(&self, request: Request<FlightDescriptor>) -> Reply<SchemaResult> {
+        let session = self.session(&request).await?;
+        let schema = match command(&request.get_ref().cmd)? {
+            Command::CommandStatementQuery(statement) => {
+                statements::result_schema(&session, &statement.query).await?
+            }
+            Command::CommandPreparedStatementQuery(prepared) => {
+                statements::result_schema(
+                    &session,
+                    &self.statements.prepared(&session, &prepared.prepared_statement_handle)?.sql,
+                )
+                .await?
+            }
+            other => self.catalog_rows(&session, other).await?.schema().as_ref().clone(),
+        };
+        Ok(Response::new(SchemaResult { schema: wire::encode_schema(&schema)? }))
+    }
+
+    async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
+        let session = self.session(&request).await?;
+        Ok(Response::new(match command(&request.get_ref().ticket)? {
+            Command::TicketStatementQuery(ticket) => {
+                self.statements.redeem(&session, &ticket.statement_handle).await?
+            }
+            other => {
+                let rows = self.catalog_rows(&session, other).await?;
+                wire::encode(rows.schema(), futures::stream::iter([Ok(rows)]).boxed(), Bytes::new())
+            }
+        }))
+    }
+
+    async fn do_put(&self, request: Request<Streaming<FlightData>>) -> Reply<Self::DoPutStream> {
+        let (session, mut data) = (self.session(&request).await?, request.into_inner());
+        let first = data.try_next().await?.ok_or_else(|| malformed(()))?;
+        let command = command(&first.flight_descriptor.as_ref().ok_or_else(|| malformed(()))?.cmd)?;
+        let data = futures::stream::iter([Ok(first)]).chain(data).boxed();
+        Ok(one(PutResult {
+            app_metadata: self.statements.put(&session, command, data).await?.into(),
+        }))
+    }
+
+    async fn do_action(&self, request: Request<Action>) -> Reply<Self::DoActionStream> {
+        let (session, Action { r#type: name, body }) =
+            (self.session(&request).await?, request.into_inner());
+        let result = match name.as_str() {
+            "CreatePreparedStatement" => self
+                .statements
+                .prepare(&session, unpack::<ActionCreatePreparedStatementRequest>(&body)?.query)
+                .await?
+                .as_any()
+                .encode_to_vec(),
+            "ClosePreparedStatement" => {
+                self.statements.close(
+                    &session,
+                    &unpack::<ActionClosePreparedStatementRequest>(&body)?
+                        .prepared_statement_handle,
+                );
+                return Ok(Response::new(futures::stream::empty().boxed()));
+            }
+            "CancelFlightInfo" => {
+                let info = CancelFlightInfoRequest::decode(body)
+                    .map_err(malformed)?
+                    .info
+                    .unwrap_or_default();
+                CancelFlightInfoResult::new(self.statements.cancel(&session, &info)?)
+                    .encode_to_vec()
+            }
+            "CancelQuery" => {
+                let info = FlightInfo::decode(unpack::<ActionCancelQueryRequest>(&body)?.info)
+                    .map_err(malformed)?;
+                ActionCancelQueryResult { result: self.statements.cancel(&session, &info)?.into() }
+                    .as_any()
+                    .encode_to_vec()
+            }
+            "SetSessionOptions" => actions::set_options(&session, &body).await?,
+            "GetSessionOptions" => actions::get_options(&session).await?,
+            "CloseSession" => {
+                self.statements.close_all(&session);
+                actions::close(&session).await?
+            }
+            other => return Err(unsupported(&format!("the action {other}"))),
+        };
+        Ok(one(arrow_flight::Result::new(result)))
+    }
+
+    async fn list_actions(&self, request: Request<Empty>) -> Reply<Self::ListActionsStream> {
+        self.session(&request).await?;
+        Ok(Response::new(
+            futures::stream::iter(ACTIONS.map(|name| {
+                Ok(ActionType { r#type: name.to_owned(), description: String::new() })
+            }))
+            .boxed(),
+        ))
+    }
+
+    async fn list_flights(&self, _: Request<Criteria>) -> Reply<Self::ListFlightsStream> {
+        Err(unsupported("ListFlights"))
+    }
+
+    async fn poll_flight_info(&self, _: Request<FlightDescriptor>) -> Reply<PollInfo> {
+        Err(unsupported("PollFlightInfo"))
+    }
+
+    async fn do_exchange(
+        &self,
+        _: Request<Streaming<FlightData>>,
+    ) -> Reply<Self::DoExchangeStream> {
+        Err(unsupported("DoExchange"))
+    }
+}

@@ -1,0 +1,215 @@
+//! One attempt at a job: submit it, watch the executors, and fetch its result.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballista_core::JobId;
+use ballista_core::client::BallistaClient;
+use ballista_core::extension::BallistaConfigGrpcEndpoint;
+use ballista_core::serde::protobuf::job_status::Status;
+use ballista_core::serde::protobuf::{self, JobStatus};
+use ballista_core::serde::scheduler::PartitionLocation;
+use ballista_scheduler::cluster::ClusterStateEvent;
+use datafusion::error::DataFusionError;
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::prelude::SessionContext;
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use pac_engine::Error;
+use pacflight_executor::{ClusterTls, MAX_MESSAGE_BYTES};
+use tokio::sync::mpsc;
+
+use crate::cluster::{Ballista, BallistaRunner};
+
+/// A result up to this size is fetched whole before a row of it is used, so the
+/// job can still start again if an executor is lost meanwhile.
+const BUFFERED_BYTES: usize = 256 << 20;
+
+pub enum Failure {
+    ExecutorLost,
+    Final(Error),
+}
+
+/// A submitted job. Dropping it cancels the job if need be, and deletes its files.
+struct Job {
+    ballista: Ballista,
+    id: JobId,
+    /// `None` once the job has ended.
+    updates: Option<mpsc::Receiver<JobStatus>>,
+}
+
+pub async fn attempt(
+    runner: &BallistaRunner,
+    plan: Arc<dyn ExecutionPlan>,
+    state: &SessionState,
+) -> Result<SendableRecordBatchStream, Failure> {
+    let (ballista, schema) = (runner.ballista.clone(), plan.schema());
+    let internal = |error: ballista_core::error::BallistaError| {
+        Failure::Final(Error::Internal(error.to_string()))
+    };
+    let events = ballista.cluster_state_events().await.map_err(internal)?;
+    let mut losses = events.filter(|event| {
+        std::future::ready(matches!(event, ClusterStateEvent::RemovedExecutor { .. }))
+    });
+    // Ballista drops an update that does not fit.
+    let (subscriber, updates) = mpsc::channel(4096);
+    let context = Arc::new(SessionContext::new_with_state(state.clone()));
+    let id = ballista
+        .submit_physical_plan("", context, plan, Some(subscriber))
+        .await
+        .map_err(internal)?;
+    let mut job = Job { ballista, id, updates: Some(updates) };
+
+    let fetch_start = async {
+        let tls = runner.tls.clone();
+        let mut rest = futures::stream::iter(job.finish().await?)
+            .then(move |location| fetch(location, tls.clone()))
+            .try_flatten()
+            .boxed()
+            .fuse();
+        let (mut start, mut bytes) = (Vec::new(), 0);
+        while bytes < BUFFERED_BYTES
+            && let Some(batch) = rest.try_next().await.map_err(|_| Failure::ExecutorLost)?
+        {
+            bytes += batch.get_array_memory_size();
+            start.push(Ok(batch));
+        }
+        Ok((start, rest))
+    };
+    let fetched = tokio::select! {
+        fetched = fetch_start => fetched,
+        _ = losses.next() => Err(Failure::ExecutorLost),
+    };
+    // Whatever Ballista has made of a loss, success included, is not to be trusted.
+    if losses.next().now_or_never().is_some() {
+        return Err(Failure::ExecutorLost);
+    }
+    let (start, rest) = fetched?;
+    let rest = rest.map_err(move |_| {
+        let _files_are_kept_by = &job;
+        Error::Unavailable(
+            "an executor was lost while it sent a large result; run the query again".into(),
+        )
+        .into()
+    });
+    Ok(Box::pin(RecordBatchStreamAdapter::new(schema, futures::stream::iter(start).chain(rest))))
+}
+
+impl Job {
+    /// Waits for the job's end, and returns where its result is, in order.
+    async fn finish(&mut self) -> Result<Vec<protobuf::PartitionLocation>, Failure> {
+        while let Some(updates) = &mut self.updates
+            && let Some(update) = updates.recv().await
+        {
+            let ending = match update.status {
+                Some(Status::Successful(job)) => Ok(job.partition_location),
+                Some(Status::Failed(job)) => Err(classify(job.error)),
+                _ => continue,
+            };
+            self.updates = None;
+            let mut locations = ending?;
+            locations.sort_by_key(|location| {
+                (
+                    location.partition_id.as_ref().map(|id| id.partition_id),
+                    location.map_partition_id,
+                )
+            });
+            return Ok(locations);
+        }
+        Err(Failure::ExecutorLost)
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        let (ballista, id, updates) = (self.ballista.clone(), self.id.clone(), self.updates.take());
+        tokio::spawn(async move {
+            if let Some(mut updates) = updates {
+                // A cancel that arrives while the job is being planned is lost, so repeat it.
+                for _ in 0..50 {
+                    drop(ballista.cancel_job(id.clone()).await);
+                    let ended = async {
+                        while updates.recv().await.is_some_and(|update| {
+                            !matches!(
+                                update.status,
+                                Some(Status::Successful(_) | Status::Failed(_))
+                            )
+                        }) {}
+                    };
+                    if tokio::time::timeout(Duration::from_millis(200), ended).await.is_ok() {
+                        break;
+                    }
+                }
+            }
+            ballista.state.executor_manager.clean_up_job_data(id);
+        });
+    }
+}
+
+/// Errors cross the cluster as text.
+fn classify(message: String) -> Failure {
+    let mentions = |words: &[&str]| words.iter().any(|word| message.contains(word));
+    Failure::Final(
+        if mentions(&[
+            "FetchPartitionError",
+            "FetchFailed",
+            "Shuffle fetch partition error",
+            "ExecutorLost",
+            "no executors",
+        ]) {
+            return Failure::ExecutorLost;
+        } else if mentions(&["ResourcesExhausted", "Resources exhausted"]) {
+            DataFusionError::ResourcesExhausted(message).into()
+        } else if mentions(&[
+            "ObjectStore",
+            "Object Store",
+            "Parquet",
+            "IoError",
+            "IO error",
+            "External",
+            "Internal",
+        ]) {
+            Error::Data(message)
+        } else {
+            Error::Invalid(message)
+        },
+    )
+}
+
+async fn fetch(
+    location: protobuf::PartitionLocation,
+    tls: ClusterTls,
+) -> datafusion::error::Result<SendableRecordBatchStream> {
+    let fetch = async {
+        let location: PartitionLocation = location.try_into()?;
+        let (executor, endpoint) = (
+            &location.executor_meta,
+            Arc::new(BallistaConfigGrpcEndpoint::new(tls.for_ballista("scheduler"))),
+        );
+        let mut client = BallistaClient::try_new(
+            &executor.host,
+            executor.port,
+            MAX_MESSAGE_BYTES,
+            true,
+            Some(endpoint),
+            1,
+            0,
+            16 << 20,
+            16 << 20,
+        )
+        .await?;
+        client
+            .fetch_partition(
+                &executor.id,
+                &location.partition_id,
+                location.file_id,
+                location.layout(),
+                true,
+            )
+            .await
+    };
+    fetch.await.map_err(|error: ballista_core::error::BallistaError| {
+        DataFusionError::External(Box::new(error))
+    })
+}

@@ -1,0 +1,160 @@
+//! The scheduler process: its ports, its housekeeping and its shutdown.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow_flight::flight_service_server::FlightServiceServer;
+use pac_engine::{Cluster, Config, Engine, Error, Result};
+use pacflight_executor::{ClusterTls, EtcdOptions, MAX_MESSAGE_BYTES, bind, with_causes};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Identity, Server, ServerTlsConfig};
+
+use crate::cluster::BallistaRunner;
+use crate::flight::FlightSql;
+use crate::http::{self, Health};
+
+const MAINTAIN_EVERY: Duration = Duration::from_secs(300);
+const DRAIN_LIMIT: Duration = Duration::from_secs(25);
+
+pub struct Options {
+    pub engine: Config,
+    pub listen: String,
+    /// A certificate chain and its key, as PEM.
+    pub tls: Option<(Vec<u8>, Vec<u8>)>,
+    /// Whether Flight SQL may listen beyond loopback without TLS.
+    pub allow_plaintext: bool,
+    pub http_listen: Option<String>,
+    pub cluster: Option<ClusterOptions>,
+}
+
+pub struct ClusterOptions {
+    pub listen: String,
+    pub advertise: Option<String>,
+    pub tls: ClusterTls,
+    pub executor_timeout: Duration,
+    /// Where executors look for schedulers.
+    pub etcd: Option<EtcdOptions>,
+}
+
+/// A scheduler that has its ports and its store, and takes no client yet.
+pub struct Scheduler {
+    pub engine: Arc<Engine>,
+    /// For clients: `grpc://` or `grpc+tls://`.
+    pub url: String,
+    pub cluster_address: Option<SocketAddr>,
+    pub http_address: Option<SocketAddr>,
+    flight: (Server, TcpListener),
+    stop: CancellationToken,
+    background: JoinSet<Result<()>>,
+}
+
+impl Scheduler {
+    pub async fn start(mut options: Options, stop: CancellationToken) -> Result<Self> {
+        let (listener, local) = bind(&options.listen).await?;
+        if !local.ip().is_loopback() && options.tls.is_none() && !options.allow_plaintext {
+            return Err(Error::Invalid(format!(
+                "on {local} passwords and results would cross the network in the clear. Give --tls-cert and --tls-key, or --allow-plaintext if a proxy adds TLS"
+            )));
+        }
+        let url = format!("{}://{local}", if options.tls.is_some() { "grpc+tls" } else { "grpc" });
+        let mut server = Server::builder().tcp_keepalive(Some(Duration::from_secs(60)));
+        if let Some((certificate, key)) = options.tls {
+            let tls = ServerTlsConfig::new()
+                .identity(Identity::from_pem(certificate, key))
+                .timeout(Duration::from_secs(10));
+            server = server.tls_config(tls).map_err(|error| {
+                Error::Invalid(format!(
+                    "cannot use --tls-cert and --tls-key: {}",
+                    with_causes(&error)
+                ))
+            })?;
+        }
+
+        let (mut background, mut cluster_address, mut http_address) = (JoinSet::new(), None, None);
+        if let Some(cluster) = options.cluster {
+            let (listener, local) = bind(&cluster.listen).await?;
+            let job_lifetime = options.engine.query_timeout.unwrap_or(Duration::from_secs(86_400))
+                + Duration::from_secs(10);
+            let runner =
+                BallistaRunner::start(cluster.tls, cluster.executor_timeout, job_lifetime).await?;
+            background.spawn(Arc::clone(&runner).serve(listener));
+            #[cfg(feature = "etcd")]
+            if let Some(etcd) = cluster.etcd {
+                let (host, port) =
+                    pacflight_executor::advertised(cluster.advertise.as_deref(), local)?;
+                background.spawn(futures::FutureExt::map(
+                    pacflight_executor::etcd::Etcd::new(etcd).announce(format!("{host}:{port}")),
+                    Ok,
+                ));
+            }
+            (options.engine.cluster, cluster_address) =
+                (Some(runner as Arc<dyn Cluster>), Some(local));
+        }
+        let cluster = options.engine.cluster.clone();
+        let engine = Engine::open(options.engine).await?;
+        if let Some(address) = &options.http_listen {
+            let (listener, local) = bind(address).await?;
+            let routes = http::routes(Health {
+                engine: Arc::clone(&engine),
+                cluster,
+                stopping: stop.clone(),
+            });
+            background.spawn(async move {
+                axum::serve(listener, routes)
+                    .await
+                    .map_err(|error| Error::Internal(error.to_string()))
+            });
+            http_address = Some(local);
+        }
+        background.spawn(maintain(Arc::clone(&engine)));
+        Ok(Self {
+            engine,
+            url,
+            cluster_address,
+            http_address,
+            flight: (server, listener),
+            stop,
+            background,
+        })
+    }
+
+    /// Serves clients until it is told to stop, and then lets running statements finish.
+    pub async fn serve(self) -> Result<()> {
+        let Self { engine, flight: (mut server, listener), stop, mut background, .. } = self;
+        let service = FlightServiceServer::new(FlightSql::new(Arc::clone(&engine))?)
+            .max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+        let serving =
+            server.add_service(service).serve_with_incoming_shutdown(incoming, stop.cancelled());
+        // An idle connection may never close by itself.
+        let drained = async {
+            stop.cancelled().await;
+            tracing::info!("draining");
+            let idle = async {
+                while engine.running_statements() > 0 {
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                }
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            };
+            drop(tokio::time::timeout(DRAIN_LIMIT, idle).await);
+        };
+        tokio::select! {
+            served = serving => served.map_err(|error| Error::Internal(with_causes(&error))),
+            Some(ended) = background.join_next() => ended?,
+            () = drained => Ok(()),
+        }
+    }
+}
+
+async fn maintain(engine: Arc<Engine>) -> Result<()> {
+    loop {
+        if let Err(error) = engine.maintain().await {
+            tracing::warn!(%error, "cannot delete expired records");
+        }
+        tokio::time::sleep(MAINTAIN_EVERY).await;
+    }
+}

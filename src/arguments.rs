@@ -1,0 +1,281 @@
+//! The command line. Every flag also has a `PACFLIGHT_` variable.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use pacflight_client::terminal::Format;
+
+#[derive(Parser)]
+#[command(
+    version,
+    about,
+    after_help = "Exit status: 0 done, 1 error, 2 usage, 3 refused by a privacy rule, a grant or a budget."
+)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run private TPC-H queries on a small local cluster, beside the exact answers
+    Demo(Demo),
+    /// Run SQL in this process, or on a scheduler; without -c or -f, open a shell
+    Sql(Sql),
+    /// Serve Flight SQL
+    Scheduler(Box<Scheduler>),
+    /// Compute for schedulers
+    Executor(Executor),
+    /// Write the catalog, users, budgets and audit log to a file
+    Backup(Backup),
+    /// Fill a new data folder or etcd prefix from a backup
+    Restore(Backup),
+    /// Set the password of the user admin, to PACFLIGHT_ADMIN_PASSWORD or a new random one
+    ResetAdminPassword(StoreLocation),
+}
+
+#[derive(Args)]
+pub struct Demo {
+    /// The TPC-H scale factor; 1 is 150,000 customers
+    #[arg(long, env = "PACFLIGHT_SCALE", default_value_t = 0.1, value_parser = scale)]
+    pub scale: f64,
+    /// Keep the generated data here, not in a temporary folder
+    #[arg(long, env = "PACFLIGHT_DIR")]
+    pub dir: Option<PathBuf>,
+    /// Stay up afterwards, and print how to connect
+    #[arg(long, env = "PACFLIGHT_SERVE")]
+    pub serve: bool,
+}
+
+#[derive(Args)]
+pub struct Sql {
+    /// Statements to run; repeatable
+    #[arg(short, long, env = "PACFLIGHT_COMMAND", value_name = "SQL", allow_hyphen_values = true)]
+    pub command: Vec<String>,
+    /// A file of statements to run, or - for standard input; repeatable
+    #[arg(short, long, env = "PACFLIGHT_FILE")]
+    pub file: Vec<PathBuf>,
+    /// table, csv or json
+    #[arg(long, env = "PACFLIGHT_FORMAT", default_value = "table")]
+    pub format: Format,
+    /// A scheduler: grpc://HOST:PORT or grpc+tls://HOST:PORT
+    #[arg(long, env = "PACFLIGHT_URL")]
+    pub url: Option<String>,
+    /// Who signs in. The password comes from PACFLIGHT_PASSWORD, or a prompt
+    #[arg(long, env = "PACFLIGHT_USER", default_value = "admin")]
+    pub user: String,
+    /// The certificate authority to trust, as PEM
+    #[arg(long, env = "PACFLIGHT_CA", value_name = "FILE")]
+    pub ca: Option<PathBuf>,
+    /// Where the embedded database is kept; without it, nothing is
+    #[arg(long, env = "PACFLIGHT_DATA_DIR", value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub storage: Storage,
+}
+
+#[derive(Args)]
+pub struct Storage {
+    /// The folder or URL of managed tables [default: DIR/warehouse]
+    #[arg(long, env = "PACFLIGHT_WAREHOUSE", value_name = "URL")]
+    pub warehouse: Option<String>,
+    #[command(flatten)]
+    pub memory: Memory,
+}
+
+#[derive(Args)]
+pub struct Memory {
+    /// Such as 2GiB. Queries spill to disk to stay within it, or fail
+    #[arg(long, env = "PACFLIGHT_MEMORY_LIMIT", value_name = "SIZE", value_parser = size)]
+    pub memory_limit: Option<usize>,
+}
+
+#[derive(Args)]
+pub struct Scheduler {
+    /// Where the store and the warehouse are kept, unless other flags move them
+    #[arg(long, env = "PACFLIGHT_DATA_DIR", value_name = "DIR")]
+    pub data_dir: PathBuf,
+    /// The address for clients
+    #[arg(long, env = "PACFLIGHT_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:31337")]
+    pub listen: String,
+    /// The certificate chain for clients, as PEM
+    #[arg(long, env = "PACFLIGHT_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// Its private key, as PEM
+    #[arg(long, env = "PACFLIGHT_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+    /// Listen beyond loopback without TLS
+    #[arg(long, env = "PACFLIGHT_ALLOW_PLAINTEXT")]
+    pub allow_plaintext: bool,
+    /// The address of /healthz, /readyz and /metrics
+    #[arg(long, env = "PACFLIGHT_HTTP_LISTEN", value_name = "ADDR")]
+    pub http_listen: Option<String>,
+    /// The address for executors; without it, the scheduler runs queries itself
+    #[arg(long, env = "PACFLIGHT_CLUSTER_LISTEN", value_name = "ADDR")]
+    pub cluster_listen: Option<String>,
+    /// An executor that is silent for this long is lost; at least 6s
+    #[arg(long, env = "PACFLIGHT_EXECUTOR_TIMEOUT", value_name = "TIME", default_value = "15s", value_parser = executor_timeout)]
+    pub executor_timeout: Duration,
+    /// The limit on one statement, with its wait for a turn and the sending of its rows
+    #[arg(long, env = "PACFLIGHT_QUERY_TIMEOUT", value_name = "TIME", default_value = "10m", value_parser = time)]
+    pub query_timeout: Duration,
+    /// How many queries run at once; more wait
+    #[arg(long, env = "PACFLIGHT_MAX_QUERIES", value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..))]
+    pub max_queries: u16,
+    /// How long a sign-in lasts
+    #[arg(long, env = "PACFLIGHT_TOKEN_LIFETIME", value_name = "TIME", default_value = "12h", value_parser = time)]
+    pub token_lifetime: Duration,
+    /// How long an answer is replayed
+    #[arg(long, env = "PACFLIGHT_REPLAY_LIFETIME", value_name = "TIME", default_value = "24h", value_parser = time)]
+    pub replay_lifetime: Duration,
+    /// How long audit records are kept
+    #[arg(long, env = "PACFLIGHT_AUDIT_RETENTION", value_name = "TIME", default_value = "90d", value_parser = time)]
+    pub audit_retention: Duration,
+    /// How many audit records are kept at most
+    #[arg(long, env = "PACFLIGHT_AUDIT_MAX_RECORDS", value_name = "N", default_value_t = 100_000)]
+    pub audit_max_records: usize,
+    #[command(flatten)]
+    pub storage: Storage,
+    #[command(flatten)]
+    pub server: Server,
+    #[command(flatten)]
+    pub etcd: Etcd,
+}
+
+#[derive(Args)]
+pub struct Executor {
+    /// The --cluster-listen address of each scheduler
+    #[arg(
+        long,
+        env = "PACFLIGHT_SCHEDULER",
+        value_name = "ADDR",
+        value_delimiter = ',',
+        required_unless_present = "etcd",
+        conflicts_with = "etcd"
+    )]
+    pub scheduler: Vec<String>,
+    /// The address from which others fetch shuffle data
+    #[arg(long, env = "PACFLIGHT_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:0")]
+    pub listen: String,
+    /// Where shuffle and spill files go [default: in the system's temporary folder]
+    #[arg(long, env = "PACFLIGHT_WORK_DIR", value_name = "DIR")]
+    pub work_dir: Option<PathBuf>,
+    /// How many tasks run at once [default: the machine's cores]
+    #[arg(long, env = "PACFLIGHT_CORES", value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    pub cores: Option<u16>,
+    #[command(flatten)]
+    pub memory: Memory,
+    #[command(flatten)]
+    pub server: Server,
+    #[command(flatten)]
+    pub etcd: Etcd,
+}
+
+/// What schedulers and executors have in common.
+#[derive(Args)]
+pub struct Server {
+    /// HOST or HOST:PORT at which other cluster members reach this one
+    #[arg(long, env = "PACFLIGHT_ADVERTISE", value_name = "HOST")]
+    pub advertise: Option<String>,
+    /// error, warn, info, debug or trace
+    #[arg(long, env = "PACFLIGHT_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    pub log_level: tracing::Level,
+    /// How log lines are written to standard error
+    #[arg(long, env = "PACFLIGHT_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+    /// Stop when standard input closes, and so with the parent process
+    #[arg(long, hide = true)]
+    pub exit_with_stdin: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "etcd")]
+pub struct Etcd {
+    /// Its endpoints, separated by commas
+    #[arg(long, env = "PACFLIGHT_ETCD", value_name = "URL", value_delimiter = ',')]
+    pub etcd: Vec<String>,
+    /// The prefix of this cluster's keys
+    #[arg(
+        long,
+        env = "PACFLIGHT_ETCD_PREFIX",
+        value_name = "PREFIX",
+        default_value = "/pacflight"
+    )]
+    pub etcd_prefix: String,
+    /// Who signs in. The password comes from PACFLIGHT_ETCD_PASSWORD
+    #[arg(long, env = "PACFLIGHT_ETCD_USER", value_name = "NAME")]
+    pub etcd_user: Option<String>,
+    /// The certificate authority to trust, as PEM
+    #[arg(long, env = "PACFLIGHT_ETCD_CA", value_name = "FILE")]
+    pub etcd_ca: Option<PathBuf>,
+    /// A client certificate, as PEM
+    #[arg(long, env = "PACFLIGHT_ETCD_CERT", value_name = "FILE", requires = "etcd_key")]
+    pub etcd_cert: Option<PathBuf>,
+    /// Its private key, as PEM
+    #[arg(long, env = "PACFLIGHT_ETCD_KEY", value_name = "FILE", requires = "etcd_cert")]
+    pub etcd_key: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct StoreLocation {
+    /// The data folder, which no scheduler may have open
+    #[arg(long, env = "PACFLIGHT_DATA_DIR", value_name = "DIR", required_unless_present = "etcd")]
+    pub data_dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub etcd: Etcd,
+}
+
+#[derive(Args)]
+pub struct Backup {
+    /// The backup. It holds password hashes and tables' keys
+    pub file: PathBuf,
+    #[command(flatten)]
+    pub store: StoreLocation,
+}
+
+fn scale(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|scale| (0.001..=1000.0).contains(scale))
+        .ok_or("give a number from 0.001 to 1000")
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    let parsed =
+        text.parse().map(Duration::from_secs).ok().or_else(|| humantime::parse_duration(text).ok());
+    parsed
+        .filter(|time| (1..=3_153_600_000).contains(&time.as_secs()))
+        .ok_or("give a time from 1s to 100 years, such as 30s, 10m or 7d")
+}
+
+fn executor_timeout(text: &str) -> Result<Duration, &'static str> {
+    Some(time(text)?)
+        .filter(|time| time.as_secs() >= 6)
+        .ok_or("a busy executor is heard every 5 seconds, so give at least 6s")
+}
+
+fn size(text: &str) -> Result<usize, &'static str> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_lowercase();
+    let power = ["", "k", "m", "g", "t"].iter().position(|prefix| {
+        ["", "b", "i", "ib"].iter().any(|suffix| unit == format!("{prefix}{suffix}"))
+    });
+    let base: f64 = if unit.len() == 2 && unit.ends_with('b') { 1000.0 } else { 1024.0 };
+    let bytes = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .zip(power)
+        .map(|(number, power)| number * base.powi(power as i32));
+    bytes
+        .filter(|bytes| (1e6..1e18).contains(bytes))
+        .map(|bytes| bytes as usize)
+        .ok_or("give a size of at least 1MB, such as 512MiB or 2GiB")
+}

@@ -1,0 +1,207 @@
+//! `pacflight scheduler` and `executor`, and the commands that look after a store.
+
+use std::io::{BufReader, BufWriter, IsTerminal, Write};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use pac_engine::store::{FileStore, Store};
+use pac_engine::{Config, Engine, Error, Result};
+use pacflight_executor::{ClusterTls, EtcdOptions, Schedulers};
+use pacflight_scheduler::{ClusterOptions, Scheduler};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::{Layer, SubscriberExt};
+
+use crate::arguments::{self, Backup, LogFormat, Server, StoreLocation};
+use crate::inputs::{self, secret};
+
+/// Starts logging, and returns the signal to stop.
+fn begin(server: &Server) -> CancellationToken {
+    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let lines = match server.log_format {
+        LogFormat::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
+    };
+    // Only our own crates log, at any level: Ballista and DataFusion log plans and row values.
+    let ours = Targets::new()
+        .with_targets(["pacflight", "pac_engine"].map(|target| (target, server.log_level)));
+    drop(tracing::subscriber::set_global_default(
+        tracing_subscriber::registry().with(lines).with(ours),
+    ));
+
+    let (stop, interruption) = (CancellationToken::new(), inputs::interruption());
+    let (on_signal, on_end_of_input) = (stop.clone(), stop.clone());
+    tokio::spawn(async move {
+        interruption.await;
+        on_signal.cancel();
+    });
+    if server.exit_with_stdin {
+        std::thread::spawn(move || {
+            drop(std::io::copy(&mut std::io::stdin(), &mut std::io::sink()));
+            on_end_of_input.cancel();
+        });
+    }
+    stop
+}
+
+fn cluster_tls() -> Result<ClusterTls> {
+    let missing = || {
+        Error::Invalid("a cluster needs a shared secret in PACFLIGHT_CLUSTER_KEY or PACFLIGHT_CLUSTER_KEY_FILE; make one with `openssl rand -hex 32`".into())
+    };
+    ClusterTls::derive(&secret("PACFLIGHT_CLUSTER_KEY")?.ok_or_else(missing)?)
+}
+
+fn open_store(data_dir: &Path, etcd: Option<EtcdOptions>) -> Result<Arc<dyn Store>> {
+    match etcd {
+        Some(etcd) => pacflight_scheduler::etcd_store(etcd),
+        None => Ok(Arc::new(FileStore::open(data_dir)?)),
+    }
+}
+
+/// Prints a line, whether or not anyone still reads.
+fn say(line: std::fmt::Arguments) {
+    drop(writeln!(std::io::stdout(), "{line}"));
+}
+
+pub async fn scheduler(arguments: arguments::Scheduler) -> Result<()> {
+    let (stop, etcd) = (begin(&arguments.server), arguments.etcd.options()?);
+    let cluster = |listen| {
+        let advertise = arguments.server.advertise;
+        cluster_tls().map(|tls| ClusterOptions {
+            listen,
+            advertise,
+            tls,
+            executor_timeout: arguments.executor_timeout,
+            etcd: etcd.clone(),
+        })
+    };
+    let cluster = arguments.cluster_listen.map(cluster).transpose()?;
+    if etcd.is_some() && arguments.storage.warehouse.is_none() {
+        tracing::warn!(
+            "without a --warehouse that all schedulers share, each has its own managed tables' files and replays"
+        );
+    }
+    let warehouse =
+        arguments.storage.warehouse.unwrap_or_else(|| Config::warehouse_in(&arguments.data_dir));
+    let engine = Config {
+        memory_limit: arguments.storage.memory.memory_limit,
+        query_timeout: Some(arguments.query_timeout),
+        max_queries: arguments.max_queries.into(),
+        token_lifetime: arguments.token_lifetime,
+        replay_lifetime: arguments.replay_lifetime,
+        audit_retention: arguments.audit_retention,
+        audit_max_records: arguments.audit_max_records,
+        ..Config::new(open_store(&arguments.data_dir, etcd)?, Some(warehouse))
+    };
+    let tls = inputs::read_pair(arguments.tls_cert.as_ref(), arguments.tls_key.as_ref())?;
+    let (listen, http_listen, allow_plaintext) =
+        (arguments.listen, arguments.http_listen, arguments.allow_plaintext);
+    let scheduler = Scheduler::start(
+        pacflight_scheduler::Options { engine, listen, tls, allow_plaintext, http_listen, cluster },
+        stop,
+    )
+    .await?;
+    if let Some(password) =
+        scheduler.engine.set_admin_password(secret("PACFLIGHT_ADMIN_PASSWORD")?, true).await?
+    {
+        say(format_args!("The user admin has the password {password} (shown only this once)"));
+    }
+    scheduler
+        .cluster_address
+        .into_iter()
+        .for_each(|address| say(format_args!("The cluster port listens on {address}")));
+    scheduler
+        .http_address
+        .into_iter()
+        .for_each(|address| say(format_args!("HTTP listens on {address}")));
+    say(format_args!("Flight SQL listens on {}", scheduler.url));
+    tracing::info!(url = scheduler.url, "scheduler started");
+    scheduler.serve().await
+}
+
+pub async fn executor(arguments: arguments::Executor) -> Result<()> {
+    // Ballista starts its threads itself, and only this variable gives them a large stack.
+    if std::env::var_os("RUST_MIN_STACK").is_none()
+        && let Ok(own) = std::env::current_exe()
+    {
+        let error = std::process::Command::new(own)
+            .args(std::env::args_os().skip(1))
+            .env("RUST_MIN_STACK", pac_engine::STACK_BYTES.to_string())
+            .exec();
+        return Err(Error::Internal(format!("cannot restart with a larger stack: {error}")));
+    }
+    let stop = begin(&arguments.server);
+    let options = pacflight_executor::Options {
+        schedulers: arguments
+            .etcd
+            .options()?
+            .map_or(Schedulers::At(arguments.scheduler), Schedulers::InEtcd),
+        listen: arguments.listen,
+        advertise: arguments.server.advertise,
+        work_dir: arguments.work_dir.unwrap_or_else(|| {
+            std::env::temp_dir()
+                .join(format!("pacflight-work-{}", std::env::var("USER").unwrap_or_default()))
+        }),
+        cores: arguments.cores.map_or_else(
+            || std::thread::available_parallelism().map_or(1, usize::from),
+            usize::from,
+        ),
+        memory_limit: arguments.memory.memory_limit,
+        tls: cluster_tls()?,
+    };
+    pacflight_executor::run(options, stop).await
+}
+
+impl StoreLocation {
+    fn open(&self, must_exist: bool) -> Result<Arc<dyn Store>> {
+        let (data_dir, etcd) = (self.data_dir.clone().unwrap_or_default(), self.etcd.options()?);
+        if must_exist && etcd.is_none() && !FileStore::exists(&data_dir) {
+            return Err(Error::Invalid(format!(
+                "{} is not a pacflight data folder",
+                data_dir.display()
+            )));
+        }
+        open_store(&data_dir, etcd)
+    }
+}
+
+pub async fn backup(Backup { file, store }: Backup) -> Result<()> {
+    let cannot_write =
+        |error: std::io::Error| Error::Invalid(format!("cannot write {}: {error}", file.display()));
+    let folder =
+        file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    // It is private to its owner, and replaces an earlier backup only once it is whole.
+    let draft = tempfile::NamedTempFile::new_in(folder).map_err(cannot_write)?;
+    let entries =
+        pac_engine::backup::write(store.open(true)?.as_ref(), BufWriter::new(draft.as_file()))
+            .await?;
+    draft
+        .as_file()
+        .sync_all()
+        .and_then(|()| draft.persist(&file).map_err(|failure| failure.error))
+        .map_err(cannot_write)?;
+    eprintln!("Wrote {entries} entries. Managed tables' rows are in the warehouse; copy that too.");
+    Ok(())
+}
+
+pub async fn restore(Backup { file, store }: Backup) -> Result<()> {
+    let backup = inputs::read(&file)?;
+    eprintln!(
+        "Restored {} entries.",
+        pac_engine::backup::restore(store.open(false)?.as_ref(), BufReader::new(&backup[..]))
+            .await?
+    );
+    Ok(())
+}
+
+pub async fn reset_admin_password(store: StoreLocation) -> Result<()> {
+    let engine = Engine::open(Config::new(store.open(true)?, None)).await?;
+    match engine.set_admin_password(secret("PACFLIGHT_ADMIN_PASSWORD")?, false).await? {
+        Some(password) => {
+            say(format_args!("The user admin has the password {password} (shown only this once)"))
+        }
+        None => eprintln!("The user admin has the password in PACFLIGHT_ADMIN_PASSWORD."),
+    }
+    Ok(())
+}
