@@ -1,0 +1,27 @@
+"""Fixtures that several test files share."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+
+pytest.register_assert_rewrite("harness")
+
+from harness import Scheduler, run, tpch_statements  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def tpch(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    """TPC-H at scale 0.01 (1,500 customers): a folder of Parquet files for each table."""
+    folder = tmp_path_factory.mktemp("tpch")
+    result = run("demo", "--scale", "0.01", "--dir", folder)
+    assert result.returncode == 0, result.stderr
+    return folder / "tpch-sf0.01"
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory: pytest.TempPathFactory, tpch: Path) -> Iterator[Scheduler]:
+    """A scheduler without executors, with the TPC-H tables and their policy."""
+    with Scheduler(tmp_path_factory.mktemp("server")) as scheduler:
+        scheduler.rows(tpch_statements(tpch))
+        yield scheduler
