@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import pytest
 from adbc_driver_flightsql import dbapi
@@ -36,12 +36,13 @@ ALTER TABLE lineitem ADD PAC_LINK (l_orderkey) REFERENCES orders (o_orderkey);
 ALTER TABLE lineitem ADD PROTECTED (l_comment);
 """
 
+T = TypeVar("T")
 Row = dict[str, Any]
 Variables = Mapping[str, str] | None
 Result = subprocess.CompletedProcess[str]
 
 
-def need[T](thing: T | None, reason: str) -> T:
+def need(thing: T | None, reason: str) -> T:
     """Returns `thing`. If it is false, or a path that does not exist, skips; in CI, fails."""
     if thing and (not isinstance(thing, Path) or thing.exists()):
         return thing
@@ -105,7 +106,7 @@ def fetch(connection: dbapi.Connection, statement: str, *parameters: object) -> 
         return list(cursor.fetch_arrow_table().to_pylist())
 
 
-def wait_until[T](condition: Callable[[], T], what: str, seconds: float = 60) -> T:
+def wait_until(condition: Callable[[], T], what: str, seconds: float = 60) -> T:
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
