@@ -1,0 +1,83 @@
+"""Runs the manual's examples straight from its pages."""
+
+import os
+import re
+import subprocess
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from harness import REPOSITORY, Scheduler, command, environment
+
+
+def page(name: str) -> str:
+    return (REPOSITORY / "docs" / name).read_text(encoding="utf-8")
+
+
+def blocks(text: str, language: str) -> list[str]:
+    return re.findall(rf"^```{language}\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
+
+
+REPORTS = {
+    section.partition("\n")[0]: blocks(section, "sql")[0]
+    for section in page("cookbook.md").split("\n## ")[1:]
+}
+
+
+def test_tutorial(tmp_path: Path) -> None:
+    """Runs each block as printed, except that the server takes a free port."""
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/pacflight").symlink_to(command()[0])
+    path = os.pathsep.join([str(tmp_path / "bin"), os.environ["PATH"]])
+    variables = environment({"PATH": path})
+    tutorial, exports, output, url = page("tutorial.md"), "", "", None
+    with ExitStack() as servers:
+        for block in blocks(tutorial, "sh"):
+            if block.startswith("pacflight scheduler"):
+                assert block == "pacflight scheduler --data-dir db\n"
+                (tmp_path / "data").symlink_to("db")
+                url = servers.enter_context(Scheduler(tmp_path)).url
+                continue
+            if "grpc://" in block:
+                assert url, "the tutorial connects before it starts a server"
+                block = re.sub(r"grpc://\S+", url, block)
+            result = subprocess.run(
+                ["sh", "-ec", exports + block],
+                cwd=tmp_path,
+                env=variables,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                encoding="utf-8",
+                timeout=120,
+                check=False,
+            )
+            exports += "".join(re.findall(r"^export .*\n", block, re.MULTILINE))
+            is_refused = "SELECT email" in block
+            assert result.returncode == (3 if is_refused else 0), block + result.stderr
+            if is_refused:
+                assert result.stderr.strip() in tutorial
+            output += result.stdout + result.stderr
+    for expected in ("north", "cost 8 cells, 992 left", "±"):
+        assert expected in output
+
+
+def test_cookbook_has_ten_reports() -> None:
+    assert len(REPORTS) == 10
+
+
+@pytest.mark.parametrize("level", ["guarded", "strict"])
+@pytest.mark.parametrize("title", REPORTS)
+def test_cookbook(server: Scheduler, title: str, level: str) -> None:
+    query, setting = REPORTS[title], f"SET pac_level = '{level}'"
+    verdict, *result = server.rows(setting, f"EXPLAIN PRIVACY {query}", query)
+    assert verdict["verdict"] == "private"
+    assert result
+
+
+def test_every_refusal_code_is_listed() -> None:
+    source = (REPOSITORY / "pac/sql/src/error.rs").read_text(encoding="utf-8")
+    codes = re.findall(r'Self::\w+ => "([a-z-]+)"', source)
+    table = page("sql.md").partition("\n## Refusal codes\n")[2].partition("\n## ")[0]
+    listed = re.findall(r"^\| `([a-z-]+)` \|", table, re.MULTILINE)
+    assert codes
+    assert sorted(listed) == sorted(codes)
