@@ -7,7 +7,7 @@ import pytest
 
 pytest.register_assert_rewrite("harness")
 
-from harness import Scheduler, run, tpch_statements  # noqa: E402
+from harness import Scheduler, run, tpch_statements
 
 
 @pytest.fixture(scope="session")

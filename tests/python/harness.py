@@ -18,14 +18,27 @@ import pytest
 from adbc_driver_flightsql import dbapi
 
 REPOSITORY = Path(__file__).resolve().parents[2]
-BINARY = Path(os.environ.get("PACFLIGHT_BIN", REPOSITORY / "target/debug/pacflight")).resolve()
-SHARED = Path(os.environ.get("PACFLIGHT_SHARED", REPOSITORY.parent / "shared")).resolve()
+BINARY = Path(
+    os.environ.get("PACFLIGHT_BIN", REPOSITORY / "target/debug/pacflight")
+).resolve()
+SHARED = Path(
+    os.environ.get("PACFLIGHT_SHARED", REPOSITORY.parent / "shared")
+).resolve()
 DATA = SHARED / "data"
 
 PASSWORD = secrets.token_hex(12)
 CLUSTER_KEY = secrets.token_hex(32)
 
-TPCH_TABLES = ("region", "nation", "supplier", "part", "partsupp", "customer", "orders", "lineitem")
+TPCH_TABLES = (
+    "region",
+    "nation",
+    "supplier",
+    "part",
+    "partsupp",
+    "customer",
+    "orders",
+    "lineitem",
+)
 TPCH_POLICY = """
 ALTER TABLE customer ADD PAC_KEY (c_custkey);
 ALTER TABLE customer SET PU;
@@ -35,6 +48,11 @@ ALTER TABLE orders ADD PROTECTED (o_comment);
 ALTER TABLE lineitem ADD PAC_LINK (l_orderkey) REFERENCES orders (o_orderkey);
 ALTER TABLE lineitem ADD PROTECTED (l_comment);
 """
+
+# A public query that runs for hours in little memory, and that an analyst may run.
+ENDLESS = """SELECT max(a.n_nationkey + b.n_nationkey + c.n_nationkey + d.n_nationkey
++ e.n_nationkey + f.n_nationkey + g.n_nationkey + h.n_nationkey + i.n_nationkey) FROM
+nation a, nation b, nation c, nation d, nation e, nation f, nation g, nation h, nation i"""
 
 T = TypeVar("T")
 Row = dict[str, Any]
@@ -60,7 +78,11 @@ def environment(extra: Variables = None) -> dict[str, str]:
     """This process's variables, less any that would set up pacflight or an object store."""
     ours = ("PACFLIGHT_", "AWS_", "AZURE_", "GOOGLE_")
     return {
-        **{name: value for name, value in os.environ.items() if not name.startswith(ours)},
+        **{
+            name: value
+            for name, value in os.environ.items()
+            if not name.startswith(ours)
+        },
         "PACFLIGHT_ADMIN_PASSWORD": PASSWORD,
         "PACFLIGHT_PASSWORD": PASSWORD,
         "PACFLIGHT_CLUSTER_KEY": CLUSTER_KEY,
@@ -72,7 +94,9 @@ def command(*arguments: object) -> list[str]:
     return [str(need(BINARY, "the binary in PACFLIGHT_BIN")), *map(str, arguments)]
 
 
-def run(*arguments: object, env: Variables = None, stdin: str = "", timeout: float = 120) -> Result:
+def run(
+    *arguments: object, env: Variables = None, stdin: str = "", timeout: float = 120
+) -> Result:
     """Runs the binary to its end, whatever its exit status."""
     return subprocess.run(
         command(*arguments),
@@ -86,7 +110,10 @@ def run(*arguments: object, env: Variables = None, stdin: str = "", timeout: flo
 
 
 def sql(
-    *statements: str, options: Sequence[object] = (), env: Variables = None, output: str = "json"
+    *statements: str,
+    options: Sequence[object] = (),
+    env: Variables = None,
+    output: str = "json",
 ) -> Result:
     """Runs `pacflight sql`, embedded unless `options` name a scheduler."""
     commands = [part for statement in statements for part in ("-c", statement)]
@@ -99,7 +126,16 @@ def rows(result: Result) -> list[Row]:
     return [json.loads(line) for line in result.stdout.split("\n") if line]
 
 
-def fetch(connection: dbapi.Connection, statement: str, *parameters: object) -> list[Row]:
+def error(result: Result, status: int = 1) -> str:
+    """The message of a call that must have ended with `status`, and without rows."""
+    assert (result.returncode, result.stdout) == (status, ""), result.stderr
+    assert "panicked" not in result.stderr
+    return result.stderr
+
+
+def fetch(
+    connection: dbapi.Connection, statement: str, *parameters: object
+) -> list[Row]:
     """Runs one statement through ADBC and returns its rows."""
     with connection.cursor() as cursor:
         cursor.execute(statement, parameters or None)
@@ -132,7 +168,9 @@ def tpch_statements(location: object, options: str = "") -> str:
 class Process:
     """A scheduler or executor. It stops with its `with` block, or when this process dies."""
 
-    def __init__(self, arguments: Sequence[object], log: Path, env: Variables = None) -> None:
+    def __init__(
+        self, arguments: Sequence[object], log: Path, env: Variables = None
+    ) -> None:
         self.log = log
         log.parent.mkdir(parents=True, exist_ok=True)
         with log.open("a") as stderr:
@@ -210,30 +248,57 @@ class Scheduler(Process):
 
     def start_executor(self, *arguments: object) -> Process:
         work = self.folder / f"executor{len(self.executors) + 1}"
-        flags = ["--scheduler", self.cluster_address, "--work-dir", work, "--cores", 1, *arguments]
-        self.executors.append(Process(["executor", *flags], work.with_suffix(".log"), self.env))
+        flags = [
+            "--scheduler",
+            self.cluster_address,
+            "--work-dir",
+            work,
+            "--cores",
+            1,
+            *arguments,
+        ]
+        self.executors.append(
+            Process(["executor", *flags], work.with_suffix(".log"), self.env)
+        )
         return self.executors[-1]
 
     def wait_for_executors(self, count: int) -> None:
         with self.connect() as admin:
-            wait_until(lambda: len(fetch(admin, "SHOW EXECUTORS")) == count, f"{count} executors")
+            wait_until(
+                lambda: len(fetch(admin, "SHOW EXECUTORS")) == count,
+                f"{count} executors",
+            )
 
     def sql(
-        self, *statements: str, user: str = "admin", password: str = PASSWORD, output: str = "json"
+        self,
+        *statements: str,
+        user: str = "admin",
+        password: str = PASSWORD,
+        output: str = "json",
     ) -> Result:
         """Runs `pacflight sql --url`, all statements in one connection."""
-        options = ["--url", self.url, "--user", user, *(["--ca", self.ca] if self.ca else [])]
+        options = [
+            "--url",
+            self.url,
+            "--user",
+            user,
+            *(["--ca", self.ca] if self.ca else []),
+        ]
         env = {"PACFLIGHT_PASSWORD": password}
         return sql(*statements, options=options, env=env, output=output)
 
     def rows(self, *statements: str, user: str = "admin") -> list[Row]:
         return rows(self.sql(*statements, user=user))
 
-    def connect(self, user: str = "admin", password: str = PASSWORD) -> dbapi.Connection:
+    def connect(
+        self, user: str = "admin", password: str = PASSWORD
+    ) -> dbapi.Connection:
         """Signs in with the stock ADBC driver."""
         options = {"username": user, "password": password}
         if self.ca:
-            options["adbc.flight.sql.client_option.tls_root_certs"] = self.ca.read_text()
+            options["adbc.flight.sql.client_option.tls_root_certs"] = (
+                self.ca.read_text()
+            )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Cannot disable autocommit")
             return dbapi.connect(self.url, db_kwargs=options, autocommit=True)
