@@ -217,7 +217,7 @@ def test_census_files_load_as_they_are_and_equal_duckdb(read, admin, name):
     file = shared_data(f"pums/{name}")
     read(file.read_bytes())
     query = """SELECT sex, married, count(*) AS n, count(age) AS ages, count(DISTINCT pid) AS people,
-        sum(income) AS income, avg(age) AS age, max(educ) AS educ
+        sum(income) AS income, round(avg(age), 9) AS age, max(educ) AS educ
         FROM t GROUP BY 1, 2 ORDER BY 1 NULLS LAST, 2 NULLS LAST"""
     with duckdb.connect() as reference:
         reference.read_csv(str(file)).create_view("t")
@@ -229,9 +229,7 @@ def test_census_files_load_as_they_are_and_equal_duckdb(read, admin, name):
     fetch(admin, "ALTER TABLE t SET PU")
     fetch(admin, "SET pac_output = 'exact'")
     try:
-        assert fetch(admin, query) == [
-            pytest.approx(row, rel=1e-12) for row in expected
-        ]
+        assert fetch(admin, query) == expected
     finally:
         fetch(admin, "SET pac_output = 'noised'")
     assert len(fetch(admin, "SELECT avg(income) FROM t")) == 1
