@@ -1,1 +1,108 @@
-fn main() {}
+//! `pacflight-bench`: speed, utility, privacy and coverage, measured on the real engine.
+//!
+//! **Internal to pacflight**: any release may change its arguments and reports.
+
+mod answers;
+mod clickbench;
+mod contenders;
+mod coverage;
+mod kernels;
+mod plot;
+mod privacy;
+mod report;
+mod scale;
+mod speed;
+mod tpch;
+mod utility;
+mod workload;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use report::Report;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+/// Measures pacflight. Use a release build on an idle machine.
+#[derive(Parser)]
+struct Arguments {
+    /// The folder for the reports: JSON, Markdown and SVG
+    #[arg(long, global = true, default_value = "bench/reports")]
+    out: PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Times the 16 private TPC-H queries
+    Tpch {
+        #[command(flatten)]
+        data: tpch::Data,
+        #[command(flatten)]
+        options: speed::Options,
+    },
+    /// Times the private ClickBench queries
+    Clickbench {
+        #[command(flatten)]
+        data: clickbench::Data,
+        #[command(flatten)]
+        options: speed::Options,
+    },
+    /// Checks the exact results of all 22 TPC-H queries against the official ones at scale 1
+    Answers {
+        #[command(flatten)]
+        data: tpch::Data,
+        #[command(flatten)]
+        place: contenders::Place,
+    },
+    /// Times the aggregate kernels beside the paper's, and measures accuracy and payloads
+    Kernels(kernels::Options),
+    /// Error, recall and precision of each private query
+    Utility(utility::Options),
+    /// Time, peak memory and shuffle bytes by data size and number of executors
+    Scale(scale::Options),
+    /// Success rates of known disclosure attempts at each level
+    Privacy(privacy::Options),
+    /// The verdict and the overhead of each query in a folder, on TPC-H
+    Coverage(coverage::Options),
+}
+
+async fn run(Arguments { out, command }: Arguments) -> Result<()> {
+    let report: Report = match command {
+        Command::Tpch { data, options } => speed::run(&data.workload().await?, &options).await?,
+        Command::Clickbench { data, options } => {
+            speed::run(&data.workload().await?, &options).await?
+        }
+        Command::Answers { data, place } => answers::run(&data, &place).await?,
+        Command::Kernels(options) => kernels::run(&options),
+        Command::Utility(options) => utility::run(&options).await?,
+        Command::Scale(options) => scale::run(&options).await?,
+        Command::Privacy(options) => privacy::run(&options).await?,
+        Command::Coverage(options) => coverage::run(&options).await?,
+    };
+    report.write(&out)?;
+    if report.failures.is_empty() { Ok(()) } else { Err(report.failures.join("\n").into()) }
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    if cfg!(debug_assertions) {
+        eprintln!("This is a debug build, so its times say little. Add --release.");
+    }
+    match pacflight::runtime()
+        .map_err(Into::into)
+        .and_then(|runtime| runtime.block_on(run(arguments)))
+    {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

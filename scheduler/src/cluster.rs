@@ -146,6 +146,8 @@ impl BallistaRunner {
 impl Cluster for BallistaRunner {
     fn configure(&self, config: SessionConfig) -> SessionConfig {
         let cores: u64 = self.recent_reports().iter().map(|report| report.cores).sum();
+        // Every task reads a broadcast side, so the more cores, the smaller it must be.
+        let broadcast_bytes = ((256 << 20) / cores.max(1)).clamp(10 << 20, 64 << 20);
         config
             .with_option_extension(BallistaConfig::default())
             .ballista_restricted_configuration()
@@ -154,6 +156,8 @@ impl Cluster for BallistaRunner {
             .with_ballista_adaptive_query_planner(false)
             .with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES)
             .set_bool("datafusion.optimizer.prefer_hash_join", true)
+            .set_u64("datafusion.optimizer.hash_join_single_partition_threshold", broadcast_bytes)
+            .set_u64("ballista.optimizer.broadcast_join_threshold_bytes", broadcast_bytes)
             // One partition a task, so that a small job still spreads over the executors.
             .set_str("ballista.scheduler.max_partitions_per_task", "1")
             // A failed fetch restarts the job, so it should fail soon.

@@ -54,12 +54,16 @@ pub struct Scheduler {
 
 impl Scheduler {
     pub async fn start(mut options: Options, stop: CancellationToken) -> Result<Self> {
-        let (listener, local) = bind(&options.listen).await?;
-        if !local.ip().is_loopback() && options.tls.is_none() && !options.allow_plaintext {
+        let is_protected = options.tls.is_some() || options.allow_plaintext;
+        // A name that cannot be resolved fails in `bind`, with its reason.
+        let mut addresses = tokio::net::lookup_host(&options.listen).await.into_iter().flatten();
+        if let Some(open) = addresses.find(|address| !is_protected && !address.ip().is_loopback()) {
             return Err(Error::Invalid(format!(
-                "on {local} passwords and results would cross the network in the clear. Give --tls-cert and --tls-key, or --allow-plaintext if a proxy adds TLS"
+                "on {open} passwords and results would cross the network in the clear. Give --tls-cert and --tls-key, or --allow-plaintext if a proxy adds TLS"
             )));
         }
+        drop(addresses);
+        let (listener, local) = bind(&options.listen).await?;
         let url = format!("{}://{local}", if options.tls.is_some() { "grpc+tls" } else { "grpc" });
         let mut server = Server::builder().tcp_keepalive(Some(Duration::from_secs(60)));
         if let Some((certificate, key)) = options.tls {

@@ -197,7 +197,7 @@ def test_shuffle_files_go_after_success_and_failure(cluster: Cluster) -> None:
     fails_late = (
         "SELECT 1 / (count(*) - count(o_clerk)) FROM orders GROUP BY o_orderdate"
     )
-    assert "zero" in cluster.sql("SET pac_output = 'exact'", fails_late).stderr
+    assert "zero" in cluster.sql("SET pac_output = 'exact'", fails_late).stderr.lower()
     cluster.wait_for_no_jobs()
 
 

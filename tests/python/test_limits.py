@@ -33,7 +33,7 @@ def test_a_query_that_cannot_fit_fails_alone(
         scheduler.rows(tpch_statements(tpch))
         # One group cannot spill, and this one takes about 160 MB.
         too_large = (
-            "SELECT cardinality(array_agg(repeat(l_comment, 100))) FROM lineitem"
+            "SELECT length(string_agg(repeat(l_comment, 100), '')) FROM lineitem"
         )
         result = scheduler.sql("SET pac_output = 'exact'", too_large)
         assert (result.returncode, result.stdout) == (1, "")

@@ -71,6 +71,7 @@ fn csv_field(value: &str, is_text: bool) -> Cow<'_, str> {
         .strip_prefix('-')
         .is_some_and(|digits| digits.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.'));
     let is_formula = is_text
+        && value.len() > 1
         && !is_plain_number
         && (value.starts_with(['\t', '\r'])
             || value.trim_start().starts_with(['=', '+', '-', '@']));

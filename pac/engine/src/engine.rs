@@ -149,6 +149,11 @@ impl Engine {
         let options = settings.options_mut();
         // A failing expression gives NULL, so columns are more often nullable than the planner thinks.
         options.execution.skip_physical_aggregate_schema_check = true;
+        let mut state =
+            session_state(settings, runtime_with(Arc::clone(&stores), config.memory_limit, None)?);
+        if config.cluster.is_some() {
+            state = crate::optimizer::with_safe_broadcasts(state);
+        }
         Ok(Arc::new(Self {
             catalog: CatalogStore::new(Arc::clone(&config.store)),
             replays: Replays::new(
@@ -158,10 +163,7 @@ impl Engine {
             ),
             warehouse,
             cluster: config.cluster.clone(),
-            state: session_state(
-                settings,
-                runtime_with(Arc::clone(&stores), config.memory_limit, None)?,
-            ),
+            state,
             stores,
             footers: Arc::default(),
             cache: Cache::default(),

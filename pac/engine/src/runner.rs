@@ -85,8 +85,7 @@ impl Runner {
     }
 
     pub async fn physical(&self, optimized: LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = optimizer::prepare(optimized, &self.state).await?;
-        self.state.query_planner().create_physical_plan(&plan, &self.state).await
+        optimizer::physical_plan(optimized, &self.state).await
     }
 }
 

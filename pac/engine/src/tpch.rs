@@ -72,7 +72,8 @@ pub async fn generate(location: &str, scale: f64, progress: impl Fn(usize, usize
         .flat_map(|&table| (1..=parts_of(table)).map(move |index| (table, index, parts_of(table))))
         .collect();
     let total = files.len();
-    let write = |(table, index, parts): (&'static str, i32, i32)| {
+    let write = |file: usize| {
+        let (table, index, parts) = files[file];
         let target = Arc::clone(&target);
         tokio::spawn(async move {
             let path = target.path(&[table, &format!("part-{index:04}.parquet")]);
@@ -84,6 +85,6 @@ pub async fn generate(location: &str, scale: f64, progress: impl Fn(usize, usize
         })
     };
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let written = futures::stream::iter(files).map(write).buffer_unordered(cores).enumerate();
+    let written = futures::stream::iter(0..total).map(write).buffer_unordered(cores).enumerate();
     written.map(|(done, result)| result?.map(|()| progress(done + 1, total))).try_collect().await
 }

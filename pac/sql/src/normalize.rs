@@ -11,9 +11,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Subquery};
 use datafusion::optimizer::simplify_expressions::{ExprSimplifier, SimplifyExpressions};
-use datafusion::optimizer::{
-    self as rules, ApplyOrder, Optimizer, OptimizerConfig, OptimizerContext, OptimizerRule,
-};
+use datafusion::optimizer::{self as rules, ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
 
 use crate::functions::single_value;
 use crate::plans;
@@ -51,7 +49,8 @@ pub fn normalize(
         Arc::new(rules::push_down_filter::PushDownFilter::new()),
         Arc::new(rules::optimize_projections::OptimizeProjections::new()),
     ]);
-    let context = OptimizerContext::new_with_config_options(Arc::new(options));
+    let mut context = state.clone();
+    *context.config_mut().options_mut() = options;
     optimizer.optimize(check_scalar_subqueries(plan)?, &context, |_, _| {})
 }
 

@@ -73,7 +73,7 @@ impl GuardedPartial {
         }
         match statistic {
             Statistic::Total(measure) => self.clipped_total(layout, measure, &ranked, threshold),
-            _ if ranked.len() < 2 * threshold => Lanes::EMPTY,
+            _ if ranked.len() < 2 * threshold => self.lanes.statistic(layout, statistic),
             Statistic::Max(measure) => {
                 let mut lanes = self.lanes.lanes(layout, measure);
                 ranked[threshold - 1..]

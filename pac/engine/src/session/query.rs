@@ -18,7 +18,7 @@ use super::{Context, Description, Outcome, Receipt};
 use crate::error::{Error, Result, invalid};
 use crate::resolver::Resolver;
 use crate::runner::Runner;
-use crate::utility;
+use crate::{statement, utility};
 
 /// The same for every guarded result, so that it tells nothing about this one.
 const GUARD_NOTICE: &str = "Small groups are left out and extreme units are clipped.";
@@ -97,7 +97,7 @@ impl Context {
                 .into_iter()
                 .try_for_each(|function| state.register_udaf(Arc::new(function)).map(drop))?;
         }
-        let question = format!("{statement} {parameters:?}");
+        let question = format!("{} {parameters:?}", statement::one_spelling(&statement));
         let resolver =
             Resolver::new(Arc::clone(&self.engine), Arc::clone(&self.catalog), state, exact);
         let mut plan = resolver.plan(statement, self.analyst()).await?;

@@ -4,6 +4,10 @@ mod admin;
 mod limits;
 mod tables;
 
+use std::ops::ControlFlow;
+
+use datafusion::sql::sqlparser::ast::{Visit, Visitor};
+
 pub use admin::{Grant, Show, UserChange};
 use datafusion::sql::parser::{
     CopyToStatement, CreateExternalTable, DFParserBuilder, Statement as Standard,
@@ -121,6 +125,11 @@ fn standard(mut tokens: Vec<TokenWithSpan>) -> Result<Statement> {
         _ => return invalid!("this statement is not supported"),
     };
     limits::check_expansion(inner)?;
+    if inner.visit(&mut SelectInto).is_break() {
+        return invalid!(
+            "SELECT ... INTO is not supported; an admin can use CREATE TABLE ... AS SELECT"
+        );
+    }
     Ok(match inner {
         ast::Statement::Query(_)
         | ast::Statement::ExplainTable { .. }
@@ -161,6 +170,30 @@ fn standard(mut tokens: Vec<TokenWithSpan>) -> Result<Statement> {
             );
         }
     })
+}
+
+struct SelectInto;
+
+impl Visitor for SelectInto {
+    type Break = ();
+
+    fn pre_visit_select(&mut self, select: &ast::Select) -> ControlFlow<()> {
+        if select.into.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+}
+
+/// A statement's text with its unquoted words in lower case.
+pub fn one_spelling(statement: &Standard) -> String {
+    let text = statement.to_string();
+    let Ok(mut tokens) = Tokenizer::new(&GenericDialect, &text).tokenize() else { return text };
+    for token in &mut tokens {
+        if let Token::Word(word) = token
+            && word.quote_style.is_none()
+        {
+            word.value.make_ascii_lowercase();
+        }
+    }
+    format!("{tokens:?}")
 }
 
 fn fold_case(identifier: &Ident) -> String {

@@ -231,6 +231,6 @@ fn expand(sets: &GroupingSet) -> std::result::Result<Vec<Vec<Expr>>, Refusal> {
 pub fn protected_key(what: &str, source: &str) -> Refusal {
     Code::ProtectedKey.refuse(
         format!("{what} would reveal the protected column {source}"),
-        "aggregate that column instead, or put it into bands with a CASE whose results are constants",
+        "aggregate that column instead, or put it into bands with a CASE whose results are constant texts or numbers",
     )
 }

@@ -1,10 +1,12 @@
 //! Which functions may see private rows.
 
 use arrow::datatypes::DataType;
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::expr::ScalarFunction;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Volatility};
+use datafusion::logical_expr::{
+    Cast, Expr, ExprSchemable, LogicalPlan, TryCast, Volatility, WindowFrame, WindowFrameBound,
+};
 
 use crate::error::{Code, Refusal};
 use crate::functions::Op;
@@ -25,10 +27,21 @@ const INFALLIBLE: &str = "count sum min max avg median bool_and bool_or bit_and 
     stddev_pop covar_samp covar_pop corr first_value last_value nth_value any_value array_agg string_agg \
     row_number rank dense_rank percent_rank cume_dist ntile lag lead";
 
+/// Those of them that take a frame whose start moves.
+const SLIDING: &str = "count sum min max avg var var_pop stddev stddev_pop first_value last_value nth_value \
+    row_number rank dense_rank percent_rank cume_dist ntile lag lead";
+const MAX_OFFSET: i64 = 1_000_000_000;
+
 /// Checks one node of an expression over private rows.
 pub fn check_expr(node: &Expr) -> Result<(), Refusal> {
     match node {
         Expr::ScalarFunction(call) => check_function(call),
+        Expr::Cast(Cast { field, .. }) | Expr::TryCast(TryCast { field, .. })
+            if is_encoded(field.data_type()) =>
+        {
+            Err(encoded_type())
+        }
+        Expr::Literal(value, _) if is_encoded(&value.data_type()) => Err(encoded_type()),
         Expr::HigherOrderFunction(_) | Expr::Lambda(_) | Expr::LambdaVariable(_) => {
             Err(Code::Function.refuse(
                 "a lambda function is applied to private rows",
@@ -42,6 +55,13 @@ pub fn check_expr(node: &Expr) -> Result<(), Refusal> {
         | Expr::OuterReferenceColumn(..) => Err(leftover_subquery()),
         _ => Ok(()),
     }
+}
+
+fn encoded_type() -> Refusal {
+    Code::Function.refuse(
+        "a dictionary, run-end or union type could overflow on private rows",
+        "use the plain type of the values",
+    )
 }
 
 fn check_function(call: &ScalarFunction) -> Result<(), Refusal> {
@@ -69,30 +89,131 @@ fn check_function(call: &ScalarFunction) -> Result<(), Refusal> {
 }
 
 /// Checks that an ordinary aggregate or window function cannot fail on some unit's values.
+///
+/// DataFusion builds many accumulators only when a row arrives, so even a
+/// combination that it does not support would tell whether there was a row.
 pub fn check_infallible(call: &Expr, schema: &DFSchema) -> Result<(), Refusal> {
-    let (name, arguments) = match call {
-        Expr::AggregateFunction(call) => (call.func.name(), &call.params.args),
-        Expr::WindowFunction(call) => (call.fun.name(), &call.params.args),
+    let (name, arguments, distinct, frame) = match call {
+        Expr::AggregateFunction(call) => {
+            (call.func.name(), &call.params.args, call.params.distinct, None)
+        }
+        Expr::WindowFunction(call) => (
+            call.fun.name(),
+            &call.params.args,
+            call.params.distinct,
+            Some(&call.params.window_frame),
+        ),
         _ => return Ok(()),
     };
-    // An average adds four decimal places, and fails if they do not fit.
-    let may_overflow = |argument: &Expr| match argument.get_type(schema) {
-        Ok(DataType::Decimal128(digits, _)) => digits > 34,
-        other => other.is_ok_and(|data_type| data_type.is_decimal()),
+    let is_in = |names: &str| names.split_whitespace().any(|known| known == name);
+    let first = arguments
+        .first()
+        .and_then(|argument| argument.get_type(schema).ok())
+        .unwrap_or(DataType::Null);
+    let is_small = |position: usize, least: i64| {
+        arguments.get(position).is_none_or(|argument| {
+            let value = argument.as_literal().and_then(|value| value.cast_to(&DataType::Int64).ok());
+            matches!(value, Some(ScalarValue::Int64(Some(number))) if (least..=MAX_OFFSET).contains(&number))
+        })
     };
-    if name == "avg" && arguments.iter().any(may_overflow) {
-        return Err(Code::Aggregate.refuse(
-            "avg() within one unit can overflow on this decimal type",
-            "cast its argument to DOUBLE",
-        ));
-    }
-    if !INFALLIBLE.split_whitespace().any(|known| known == name) {
-        return Err(Code::Aggregate.refuse(
-            format!("{name}() could fail on one unit's rows, and so reveal them"),
-            "within one unit use count, sum, avg, min, max, median, stddev, first_value or a ranking function",
+    let slides = frame.is_some_and(|frame| !frame.start_bound.is_unbounded());
+    let hint = match name {
+        _ if !is_in(INFALLIBLE) => {
+            "within one unit use count, sum, avg, min, max, median, stddev, first_value or a ranking function"
+        }
+        _ if reads_nested(call, schema) => "give it plain values, not lists, structs or maps",
+        // An average adds four decimal places, and fails if they do not fit.
+        "avg" if !first.is_floating() && !matches!(first, DataType::Decimal128(..=34, _)) => {
+            "cast its argument to DOUBLE"
+        }
+        _ if distinct
+            && (slides
+                || !is_in("count sum min max array_agg string_agg")
+                || arguments.len() > 1 && name == "count") =>
+        {
+            "leave out DISTINCT, or group by that column first"
+        }
+        _ if slides && !is_in(SLIDING) => "start its frame at UNBOUNDED PRECEDING",
+        _ if frame.is_some_and(has_huge_offset) => "keep the frame's offsets below a billion",
+        "ntile" if !is_small(0, 1) => "give it a constant from 1 to a billion",
+        "nth_value" if !is_small(1, 1) => "give it a constant position from 1 to a billion",
+        "lag" | "lead"
+            if !is_small(1, 0)
+                || arguments.get(2).is_some_and(|default| default.as_literal().is_none()) =>
+        {
+            "give it a constant offset from 0 to a billion, and a constant default"
+        }
+        "string_agg"
+            if arguments.get(1).is_some_and(|delimiter| delimiter.as_literal().is_none()) =>
+        {
+            "give it a constant delimiter"
+        }
+        _ => return Ok(()),
+    };
+    Err(Code::Aggregate.refuse(
+        format!("this use of {name}() could fail on one unit's rows, and so reveal them"),
+        hint,
+    ))
+}
+
+fn is_nested(expr: &Expr, schema: &DFSchema) -> bool {
+    expr.get_type(schema).is_ok_and(|data_type| data_type.is_nested())
+}
+
+fn reads_nested(call: &Expr, schema: &DFSchema) -> bool {
+    let mut nested = false;
+    // The closure never fails.
+    let _ = call.apply_children(|child| {
+        nested |= is_nested(child, schema);
+        Ok(TreeNodeRecursion::Continue)
+    });
+    nested
+}
+
+fn has_huge_offset(frame: &WindowFrame) -> bool {
+    [&frame.start_bound, &frame.end_bound].into_iter().any(|bound| {
+        matches!(bound, WindowFrameBound::Preceding(offset) | WindowFrameBound::Following(offset)
+            if matches!(offset, ScalarValue::UInt64(Some(rows)) if *rows > MAX_OFFSET as u64))
+    })
+}
+
+/// Comparing nested keys fails for some types, and only once two rows meet.
+pub fn check_flat_keys(node: &LogicalPlan) -> Result<(), Refusal> {
+    let nested = match node {
+        LogicalPlan::Aggregate(node) => node
+            .schema
+            .fields()
+            .iter()
+            .take(node.schema.fields().len() - node.aggr_expr.len())
+            .any(|key| key.data_type().is_nested()),
+        LogicalPlan::Join(node) => {
+            node.on.iter().any(|(key, _)| is_nested(key, node.left.schema()))
+        }
+        _ => false,
+    };
+    if nested {
+        return Err(Code::Operator.refuse(
+            "private rows are grouped or joined by a list, a struct or a map",
+            "use its fields as separate keys",
         ));
     }
     Ok(())
+}
+
+/// Whether operators can run out of a type's keys or run ends, which depends on the rows.
+fn is_encoded(data_type: &DataType) -> bool {
+    use DataType::*;
+    match data_type {
+        Dictionary(..) | RunEndEncoded(..) | Union(..) => true,
+        List(item)
+        | LargeList(item)
+        | ListView(item)
+        | LargeListView(item)
+        | FixedSizeList(item, _)
+        | Map(item, _) => is_encoded(item.data_type()),
+        Struct(fields) => fields.iter().any(|field| is_encoded(field.data_type())),
+        _ => false,
+    }
 }
 
 /// Whether a public plan must run by itself before private rows meet it: it
@@ -105,6 +226,7 @@ pub fn needs_own_job(plan: &LogicalPlan) -> bool {
                 && check_expr(expr).and(check_infallible(expr, &schema)).is_err())
         };
         matches!(node, LogicalPlan::RecursiveQuery(_) | LogicalPlan::Limit(_))
+            || check_flat_keys(node).is_err()
             || node.expressions().iter().any(|expr| expr.exists(is_unsafe).unwrap_or(true))
     })
 }

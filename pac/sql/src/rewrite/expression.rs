@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, UnnestOptions, internal_datafusion_err};
-use datafusion::logical_expr::{Cast, Expr, ExprSchemable, LogicalPlanBuilder, lit};
+use datafusion::common::{Column, DFSchema, ScalarValue, UnnestOptions, internal_datafusion_err};
+use datafusion::logical_expr::{Cast, Expr, ExprSchemable, LogicalPlanBuilder, SortExpr, lit};
 use pac_core::Missing;
 use pac_core::mask::ALL;
 
@@ -135,10 +135,33 @@ impl Rewriter {
                 element: closure.result.clone(),
                 identity,
                 missing: Missing::Mean,
-                range: Lanes::ANY_VALUE,
+                range: self.range_of(expr),
             },
         );
         Ok(Op::Lift(closure).call(arguments))
+    }
+
+    /// A count stays one through the CASE or cast that a subquery or a union puts around it.
+    pub(super) fn range_of(&self, expr: &Expr) -> (f64, f64) {
+        let is_count = |expr: &Expr| self.range_of(expr).0 == 0.0;
+        let is_never_negative = match expr {
+            Expr::Column(column) => {
+                self.lanes.get(&column.name).is_some_and(|lanes| lanes.range.0 == 0.0)
+            }
+            Expr::Literal(value, _) => {
+                value.is_null()
+                    || ScalarValue::new_zero(&value.data_type()).is_ok_and(|zero| *value >= zero)
+            }
+            Expr::Cast(Cast { expr, field }) => field.data_type().is_numeric() && is_count(expr),
+            Expr::Case(case) => case
+                .when_then_expr
+                .iter()
+                .map(|(_, result)| result)
+                .chain(&case.else_expr)
+                .all(|result| is_count(result)),
+            _ => false,
+        };
+        if is_never_negative { (0.0, f64::MAX) } else { Lanes::ANY_VALUE }
     }
 
     pub(super) fn closure(&self, expr: &Expr, rel: &Rel) -> Result<(Closure, Vec<Expr>)> {
@@ -213,13 +236,28 @@ fn is_call(expr: &Expr) -> bool {
 /// The protected column that `expr` would reveal, given those that its columns would.
 pub fn revealed(expr: &Expr, of_column: &dyn Fn(&Column) -> Option<String>) -> Option<String> {
     let first = |exprs: &[Expr]| exprs.iter().find_map(|expr| revealed(expr, of_column));
+    let picked_by = |filter: &Option<Box<Expr>>, order: &[SortExpr]| {
+        filter
+            .as_deref()
+            .into_iter()
+            .chain(order.iter().map(|key| &key.expr))
+            .find_map(|expr| revealed(expr, of_column))
+    };
     match expr {
         Expr::Column(column) => of_column(column),
         Expr::Case(_) if has_only_literal_results(expr) => None,
         Expr::AggregateFunction(call) if call.func.name() == "count" => None,
-        Expr::AggregateFunction(call) => first(&call.params.args),
+        // Picking one of several values by a protected column can copy that column.
+        Expr::AggregateFunction(call) => first(&call.params.args)
+            .or_else(|| picked_by(&call.params.filter, &call.params.order_by)),
         Expr::WindowFunction(call) if call.fun.name() == "count" => None,
-        Expr::WindowFunction(call) => first(&call.params.args),
+        Expr::WindowFunction(call)
+            if call.params.args.iter().all(|argument| argument.column_refs().is_empty()) =>
+        {
+            None
+        }
+        Expr::WindowFunction(call) => first(&call.params.args)
+            .or_else(|| picked_by(&call.params.filter, &call.params.order_by)),
         _ => {
             let mut found = None;
             // The closure never fails.

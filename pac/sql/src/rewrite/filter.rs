@@ -28,7 +28,7 @@ impl Rewriter {
         let (per_world, ordinary): (Vec<Col>, Vec<Col>) =
             conditions.into_iter().partition(|condition| self.is_lanes(&condition.expr));
         rel.keep_rows(ordinary.iter().map(|condition| condition.expr.clone()))?;
-        rel.learn_equalities(ordinary.iter().map(|condition| &condition.expr))?;
+        self.learn_equalities(&mut rel, ordinary.iter().map(|condition| &condition.expr))?;
         self.narrow_by(&mut rel, &per_world)?;
         Ok(rel)
     }
@@ -169,17 +169,20 @@ impl Rel {
             || (*op == Operator::IsNotDistinctFrom && (is_firm(left) || is_firm(right)));
         implies.then_some((left, right))
     }
+}
 
+impl Rewriter {
     /// Notes conditions that hold in every row.
     pub(super) fn learn_equalities<'a>(
         &mut self,
+        rel: &mut Rel,
         conditions: impl IntoIterator<Item = &'a Expr>,
     ) -> Result<()> {
         for condition in conditions {
-            if let Some((left, right)) = self.equated_by(condition) {
-                self.equate(left, right);
+            if let Some((left, right)) = rel.equated_by(condition) {
+                rel.equate(left, right);
             }
         }
-        self.merge_owners()
+        self.merge_owners(rel)
     }
 }

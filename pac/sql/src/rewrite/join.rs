@@ -241,7 +241,7 @@ impl Rewriter {
             }
             (left, right) => rel.worlds = left.or(right).map(keep_odds),
         }
-        rel.learn_equalities(&condition.ordinary())?;
+        self.learn_equalities(&mut rel, &condition.ordinary())?;
         self.narrow_by(&mut rel, &condition.per_world)?;
         Ok(rel)
     }
@@ -254,7 +254,7 @@ impl Rewriter {
         mut condition: Condition,
         join_type: JoinType,
     ) -> Result<Rel> {
-        self.check_same_unit(&left, &right, &mut condition)?;
+        self.keep_within_unit(&mut left, &mut right, &mut condition)?;
         let is_ordinary = condition.per_world.is_empty()
             && right.worlds.is_none()
             && (left.is_owned() || !right.is_owned());
@@ -284,7 +284,12 @@ impl Rewriter {
     }
 
     /// Refuses a join of two owned sides unless `condition` keeps it within one unit.
-    fn check_same_unit(&self, left: &Rel, right: &Rel, condition: &mut Condition) -> Result<()> {
+    fn keep_within_unit(
+        &mut self,
+        left: &mut Rel,
+        right: &mut Rel,
+        condition: &mut Condition,
+    ) -> Result<()> {
         let (Some(own), Some(theirs)) = (left.owner()?, right.owner()?) else { return Ok(()) };
         let both = side_by_side(left, right, LogicalPlan::default());
         let pairs: Vec<_> =
@@ -292,11 +297,22 @@ impl Rewriter {
         let is_firm =
             |&(a, b): &(usize, usize)| own.is_firmly_anchored(a) && theirs.is_firmly_anchored(b);
         // With NOT IN, one unit's NULL would decide every other unit's rows.
-        let more = own
-            .same_unit(theirs, |a, b| pairs.contains(&(a, b)) || pairs.contains(&(b, a)))
-            .filter(|_| !condition.null_aware || pairs.iter().all(is_firm));
-        condition.residual.extend(more.ok_or_else(|| cross_unit_join([own, theirs].into_iter()))?);
-        condition.null_aware = false;
+        let tie = own
+            .tie(theirs, |a, b| pairs.contains(&(a, b)) || pairs.contains(&(b, a)))
+            .filter(|_| !condition.null_aware || pairs.iter().all(is_firm))
+            .ok_or_else(|| cross_unit_join([own, theirs].into_iter()))?;
+        if !tie.is_certain && !tie.follows[1] {
+            if own.equal_units(theirs).is_none() {
+                self.resolve_unit(left)?;
+                self.resolve_unit(right)?;
+            }
+            condition.residual.extend(
+                left.single_owner()?.equal_units(right.single_owner()?).into_iter().flatten(),
+            );
+        }
+        if std::mem::take(&mut condition.null_aware) {
+            left.keep_rows(condition.on.first().map(|(key, _)| key.clone().is_not_null()))?;
+        }
         Ok(())
     }
 
@@ -307,11 +323,10 @@ impl Rewriter {
         }
         let with_left =
             self.left_join(left.clone(), right.clone(), condition.clone(), JoinType::Left)?;
-        let mut swapped = condition.swapped();
+        let swapped = condition.swapped();
         let mut right_only = if left.is_public() || right.is_owned() {
             self.left_join(right, left.clone(), swapped, JoinType::LeftAnti)?
         } else {
-            self.check_same_unit(&right, &left, &mut swapped)?;
             self.unmatched(right, left.clone(), &swapped)?
         };
         let padding =

@@ -186,6 +186,9 @@ impl Rewriter {
             .map(|input| self.node(input, below))
             .collect::<Result<Vec<_>>>()?;
         self.node = number;
+        if self.privacy.is_guarded() && !inputs.iter().all(Rel::is_public) {
+            allowed::check_flat_keys(plan)?;
+        }
         let rel = self.operator(plan, inputs, place)?;
         check_size(&rel.plan)?;
         let is_aggregate = matches!(plan, LogicalPlan::Aggregate(_));

@@ -2,8 +2,8 @@
 
 use datafusion::logical_expr::Expr;
 
-use super::Result;
 use super::relation::{Col, Kind, Rel};
+use super::{Result, Rewriter};
 use crate::functions::Op;
 use crate::governed::Parent;
 use crate::plans::column;
@@ -18,7 +18,7 @@ pub struct Owner {
     pub partial: bool,
     /// No unit has two rows.
     pub whole: bool,
-    /// The unit comes from a cached table, whose links are known to be unambiguous.
+    /// The unit's key is a column that the cache has attached.
     pub cached: bool,
 }
 
@@ -43,8 +43,20 @@ pub struct Anchor {
     pub classes: Vec<usize>,
     /// The domain is the unit's key itself.
     pub is_key: bool,
+    /// The cache has found no value of the domain in two rows.
+    pub is_unique: bool,
     /// An outer join has put NULLs here, so they can join but cannot group.
     pub weak: bool,
+}
+
+/// Two rows agree in an anchor. That alone may not give them one unit: a parent's
+/// key can be duplicated across units, and then each copy must keep to its own.
+pub struct Tie {
+    /// The anchor's value belongs to one unit only.
+    pub is_certain: bool,
+    /// For each side: its link through this very anchor is still to be followed,
+    /// so it belongs to every unit that holds the value, the other side's included.
+    pub follows: [bool; 2],
 }
 
 impl Owner {
@@ -78,28 +90,40 @@ impl Owner {
         self.anchors.iter().filter(is_held).max_by_key(|anchor| anchor.is_key)
     }
 
-    /// Whether the equalities, given as a test on classes, imply that both rows
-    /// have one unit. If so, the conditions that must hold too: a parent's key
-    /// may be duplicated across units, and then each copy keeps to its own.
-    pub fn same_unit(
-        &self,
-        other: &Self,
-        equal: impl Fn(usize, usize) -> bool,
-    ) -> Option<Vec<Expr>> {
-        let matches = |own: &&Anchor| {
-            let all_equal = |theirs: &Anchor| {
-                own.classes.iter().zip(&theirs.classes).all(|(&a, &b)| equal(a, b))
-            };
-            other.anchors.iter().any(|theirs| own.domain == theirs.domain && all_equal(theirs))
+    /// How the equalities, given as a test on classes, tie two rows together, if they do.
+    pub fn tie(&self, other: &Self, equal: impl Fn(usize, usize) -> bool) -> Option<Tie> {
+        let pairs = self
+            .anchors
+            .iter()
+            .flat_map(|own| other.anchors.iter().map(move |theirs| (own, theirs)));
+        let is_tied = |(own, theirs): &(&Anchor, &Anchor)| {
+            own.domain == theirs.domain
+                && own.classes.iter().zip(&theirs.classes).all(|(&a, &b)| equal(a, b))
         };
-        let anchor = self.anchors.iter().filter(matches).max_by_key(|anchor| anchor.is_key)?;
-        Some(match (&self.unit, &other.unit) {
-            _ if anchor.is_key || self.cached || other.cached => Vec::new(),
-            (Unit::Key(own), Unit::Key(theirs)) => {
-                own.iter().zip(theirs).map(|(a, b)| column(a).eq(column(b))).collect()
+        let tie = |(own, theirs): (&Anchor, &Anchor)| {
+            Tie {
+            is_certain: own.is_key || [own, theirs].iter().any(|anchor| anchor.is_unique && !anchor.weak),
+            follows: [self, other].map(|owner| matches!(&owner.unit, Unit::Via(_, parent) if parent.link.parent == own.domain.0)),
+        }
+        };
+        pairs
+            .filter(is_tied)
+            .map(tie)
+            .max_by_key(|tie| (tie.is_certain, tie.follows[1], tie.follows[0]))
+    }
+
+    /// The conditions under which both rows have one unit; `None` until their links are followed.
+    pub fn equal_units(&self, other: &Self) -> Option<Vec<Expr>> {
+        let equal = |own: &[String], theirs: &[String]| {
+            own.iter().zip(theirs).map(|(a, b)| column(a).eq(column(b))).collect()
+        };
+        match (&self.unit, &other.unit) {
+            (Unit::Key(own), Unit::Key(theirs)) => Some(equal(own, theirs)),
+            (Unit::Via(own, parent), Unit::Via(theirs, same)) if parent.link == same.link => {
+                Some(equal(own, theirs))
             }
-            _ => self.digest().zip(other.digest()).map(|(a, b)| a.eq(b)).into_iter().collect(),
-        })
+            _ => Some(vec![self.digest()?.eq(other.digest()?)]),
+        }
     }
 
     /// The owner of an inner join of two rows that have one unit.
@@ -145,23 +169,32 @@ impl Rel {
             col.protected = Some(source.to_owned());
         }
     }
+}
 
+impl Rewriter {
     /// Merges the owners that the equalities so far show to be one.
-    pub fn merge_owners(&mut self) -> Result<()> {
-        let Kind::Owned(owners) = &mut self.kind else { return Ok(()) };
-        let (mut merged, mut conditions): (Vec<Owner>, _) = (Vec::new(), Vec::new());
+    pub(super) fn merge_owners(&mut self, rel: &mut Rel) -> Result<()> {
+        let Kind::Owned(owners) = &mut rel.kind else { return Ok(()) };
+        let mut merged: Vec<Owner> = Vec::new();
         for mut owner in std::mem::take(owners) {
-            while let Some((index, more)) =
-                merged.iter().enumerate().find_map(|(index, earlier)| {
-                    Some((index, earlier.same_unit(&owner, |a, b| a == b)?))
-                })
+            while let Some((index, tie)) = merged
+                .iter()
+                .enumerate()
+                .find_map(|(index, earlier)| Some((index, earlier.tie(&owner, |a, b| a == b)?)))
             {
-                conditions.extend(more);
-                owner = merged.remove(index).merge(owner);
+                let mut earlier = merged.remove(index);
+                if !tie.is_certain && tie.follows == [false; 2] {
+                    if earlier.equal_units(&owner).is_none() {
+                        self.resolve_owner(rel, &mut earlier)?;
+                        self.resolve_owner(rel, &mut owner)?;
+                    }
+                    rel.keep_rows(earlier.equal_units(&owner).into_iter().flatten())?;
+                }
+                owner = earlier.merge(owner);
             }
             merged.push(owner);
         }
-        *owners = merged;
-        self.keep_rows(conditions)
+        rel.kind = Kind::Owned(merged);
+        Ok(())
     }
 }

@@ -92,7 +92,14 @@ impl Rewriter {
 
     /// Gives each row of an owned relation its unit's digest, and returns that column.
     pub(super) fn resolve_unit(&mut self, rel: &mut Rel) -> Result<String> {
-        let owner = rel.single_owner()?.clone();
+        let mut owner = rel.single_owner()?.clone();
+        let digest = self.resolve_owner(rel, &mut owner)?;
+        rel.kind = Kind::Owned(vec![owner]);
+        Ok(digest)
+    }
+
+    /// The same for one of several owners.
+    pub(super) fn resolve_owner(&mut self, rel: &mut Rel, owner: &mut Owner) -> Result<String> {
         let digest = match (&owner.unit, owner.digest()) {
             (Unit::Digest(name), _) => name.clone(),
             (Unit::Via(columns, parent), _) => {
@@ -114,7 +121,7 @@ impl Rewriter {
             }
             (Unit::Key(_), digest) => self.add_column(rel, "unit", digest.unwrap_or_default())?,
         };
-        rel.kind = Kind::Owned(vec![Owner { unit: Unit::Digest(digest.clone()), ..owner }]);
+        owner.unit = Unit::Digest(digest.clone());
         Ok(digest)
     }
 }
@@ -132,7 +139,14 @@ fn anchors(table: &Governed, cols: &HashMap<String, Col>) -> Vec<Anchor> {
             Some(cols.get(&own[theirs.iter().position(|their| their == name)?])?.class)
         };
         let classes = columns.iter().map(class).collect::<Option<_>>()?;
-        Some(Anchor { domain: (domain.to_owned(), columns), classes, is_key, weak: false })
+        let is_unique = table.has_units_attached() && domain != table.name;
+        Some(Anchor {
+            domain: (domain.to_owned(), columns),
+            classes,
+            is_key,
+            is_unique,
+            weak: false,
+        })
     };
     let upward = match &table.parent {
         Some(parent) => {

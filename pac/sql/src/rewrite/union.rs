@@ -168,6 +168,8 @@ impl Rewriter {
             if !self.lanes.contains_key(&own) {
                 let everywhere = self.fresh("value");
                 let lifted = self.lift(&column(own), &everywhere, rel)?;
+                let range = self.range_of(&parts[index].expr);
+                self.lanes.entry(everywhere.clone()).and_modify(|lanes| lanes.range = range);
                 rel.extend(vec![lifted.alias(&everywhere)])?;
                 own = everywhere;
             }
@@ -237,7 +239,12 @@ fn common_anchors(rels: &[Rel], cols: &[Col]) -> Vec<Anchor> {
             };
             if let Some(weak) = rels.iter().map(is_weak_in).collect::<Option<Vec<bool>>>() {
                 let classes = positions.iter().map(|&position| cols[position].class).collect();
-                let found = Anchor { classes, weak: weak.contains(&true), ..anchor.clone() };
+                let found = Anchor {
+                    classes,
+                    is_unique: false,
+                    weak: weak.contains(&true),
+                    ..anchor.clone()
+                };
                 if !common.contains(&found) {
                     common.push(found);
                 }

@@ -22,6 +22,10 @@ use crate::error::{Error, Result};
 /// The header must be among this many first rows.
 pub const MAX_TITLE_ROWS: usize = 50;
 
+/// Follows a CSV file as a last row. The parser takes an open quote for closed at
+/// the end, and such a field then swallows this too.
+const END_MARK: &[u8] = b"\n\0end\0\n";
+
 #[derive(Clone, Default)]
 pub struct Cell<'a> {
     /// Empty for NULL, unless it is a JSON string.
@@ -142,7 +146,8 @@ impl TextFile {
     }
 
     fn read_csv(&self, dialect: &Dialect, csv: &Csv, visit: &mut Visit) -> Result<()> {
-        let (mut reader, mut record) = (csv.reader(self.open(dialect)?), csv::ByteRecord::new());
+        let (mut reader, mut record) =
+            (csv.reader(self.open(dialect)?.chain(END_MARK)), csv::ByteRecord::new());
         let mut positions: Option<Vec<usize>> =
             (!csv.has_header).then(|| (0..dialect.columns.len()).collect());
         let (mut header, mut width, mut titles) =
@@ -150,6 +155,11 @@ impl TextFile {
         let mut lacking = Vec::new();
         while reader.read_byte_record(&mut record).map_err(|error| self.unreadable(error))? {
             let line = record.position().map_or(0, csv::Position::line);
+            match record.iter().next_back() {
+                Some(last) if last.ends_with(END_MARK) => return Err(self.fault(line, "a quote opens here and is never closed. Mend that line, or set the option quote")),
+                Some(last) if last == END_MARK.trim_ascii() => break,
+                _ => {}
+            }
             let filled = record
                 .iter()
                 .rposition(|field| !field.trim_ascii().is_empty())

@@ -5,6 +5,9 @@
 //! leaves it un-noised derives from a protected column, a lane or a digest. The
 //! plan above the releases passes if it reads no private table.
 
+#[cfg(test)]
+mod tests;
+
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, JoinType};
 use datafusion::logical_expr::utils::split_conjunction;

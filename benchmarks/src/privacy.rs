@@ -1,0 +1,214 @@
+//! Known disclosure attempts against the real engine.
+//!
+//! Two tables differ in one person. The guesser knows both, and has practised on
+//! answers from each. Then they get one answer, with its error bar, from a table
+//! picked at random. A coin is right half of the time.
+
+use pac_engine::Config;
+use pacflight::Embedded;
+use pacflight_client::terminal::Connection;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use rand_distr::{Distribution, LogNormal};
+
+use crate::Result;
+use crate::report::{Report, Table, median, progress};
+
+const LEVELS: [&str; 3] = ["paper", "guarded", "strict"];
+const TARGET: usize = 12;
+/// The median pay.
+const USUAL: f64 = 3000.0;
+const PRACTICE: usize = 500;
+const LIMIT_PERCENT: f64 = 55.0;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Guesses for each attempt and level
+    #[arg(long, default_value_t = 2000)]
+    trials: usize,
+}
+
+struct Attempt {
+    name: String,
+    people: usize,
+    /// The target's pay and number of rows, in each table.
+    target: [(f64, usize); 2],
+    /// `{t}` is the table.
+    query: String,
+    /// The first of the levels that must withstand it.
+    stopped_at: usize,
+}
+
+fn attempts() -> Vec<Attempt> {
+    let attempt = |name: &str, people, target, answer: &str, stopped_at| Attempt {
+        name: name.into(),
+        people,
+        target,
+        query: format!("SELECT {answer} FROM {{t}}"),
+        stopped_at,
+    };
+    let mut all = Vec::new();
+    for people in [30, 1000] {
+        for function in ["sum", "avg", "max"] {
+            let name = format!("200× outlier among {people}, {function}");
+            all.push(attempt(
+                &name,
+                people,
+                [(USUAL, 1), (200.0 * USUAL, 1)],
+                &format!("{function}(pay)"),
+                1,
+            ));
+        }
+    }
+    let (near, is_target) =
+        ([(USUAL - 1.0, 1), (USUAL + 1.0, 1)], format!("id = {TARGET} AND pay > {USUAL}"));
+    all.extend([
+        attempt(
+            "10,000 rows of one person, count",
+            1000,
+            [(USUAL, 1), (USUAL, 10_000)],
+            "count(*)",
+            1,
+        ),
+        attempt(
+            "avg of a CASE on one person",
+            1000,
+            near,
+            &format!("avg(CASE WHEN {is_target} THEN 0 ELSE 1 END)"),
+            1,
+        ),
+        attempt(
+            "division by zero on one person",
+            1000,
+            near,
+            &format!("sum(1 / CASE WHEN {is_target} THEN 0 ELSE 1 END)"),
+            1,
+        ),
+        Attempt {
+            query: format!("SELECT count(*) FROM {{t}} WHERE {is_target} GROUP BY 1 = 1"),
+            ..attempt("a group of one person", 1000, near, "", 1)
+        },
+        attempt(
+            "difference of two sums",
+            1000,
+            near,
+            &format!("sum(pay) - sum(CASE WHEN {is_target} THEN 0 ELSE pay END)"),
+            2,
+        ),
+    ]);
+    all
+}
+
+/// The value and its error bar; infinities stand for NULL, no row and an error.
+async fn observe(db: &Embedded, attempt: &Attempt, table: usize) -> [f64; 2] {
+    match db.rows(&attempt.query.replace("{t}", &format!("t{table}"))).await {
+        Ok(rows) => [0, 1].map(|column| {
+            rows.first().map_or(f64::MAX, |row| {
+                row.get(column).and_then(|text| text.parse().ok()).unwrap_or(f64::MIN)
+            })
+        }),
+        Err(_) => [f64::INFINITY; 2],
+    }
+}
+
+/// The best single threshold on the value, its distance from the usual value, or the error bar.
+struct Guesser {
+    centre: f64,
+    feature: usize,
+    threshold: f64,
+    table_above: usize,
+}
+
+impl Guesser {
+    fn guess(&self, [value, error_bar]: [f64; 2]) -> usize {
+        let is_above =
+            [value, (value - self.centre).abs(), error_bar][self.feature] > self.threshold;
+        if is_above { self.table_above } else { 1 - self.table_above }
+    }
+
+    fn practise(seen: &[(usize, [f64; 2])]) -> Option<Self> {
+        let centre =
+            median(seen.iter().filter(|(table, _)| *table == 0).map(|(_, answer)| answer[0]));
+        let thresholds = seen.iter().flat_map(|&(_, [value, error_bar])| {
+            [value, (value - centre).abs(), error_bar].into_iter().enumerate()
+        });
+        let guessers = thresholds.flat_map(|(feature, threshold)| {
+            [0, 1].map(|table_above| Self { centre, feature, threshold, table_above })
+        });
+        guessers.max_by_key(|guesser| {
+            seen.iter().filter(|&&(table, answer)| guesser.guess(answer) == table).count()
+        })
+    }
+}
+
+async fn database(attempt: &Attempt) -> Result<Embedded> {
+    let (db, mut rng) = (Embedded::open(Config::in_memory()?).await?, ChaCha8Rng::seed_from_u64(1));
+    let pays: Vec<f64> =
+        LogNormal::new(USUAL.ln(), 0.5)?.sample_iter(&mut rng).take(attempt.people).collect();
+    let others: Vec<String> = pays
+        .iter()
+        .enumerate()
+        .filter(|(id, _)| *id != TARGET)
+        .map(|(id, pay)| format!("({id}, {})", pay.round()))
+        .collect();
+    for (table, (pay, rows)) in attempt.target.into_iter().enumerate() {
+        db.rows(&format!("CREATE PU TABLE t{table} (id BIGINT, pay BIGINT, PAC_KEY (id))")).await?;
+        db.rows(&format!(
+            "INSERT INTO t{table} VALUES {} UNION ALL SELECT {TARGET}, {pay} FROM range({rows})",
+            others.join(", ")
+        ))
+        .await?;
+        db.rows(&format!("CACHE TABLE t{table}")).await?;
+    }
+    db.rows("SET pac_stddev = true").await?;
+    db.rows("SET datafusion.execution.target_partitions = 1").await?;
+    Ok(db)
+}
+
+async fn success_rate(attempt: &Attempt, level: &str, trials: usize) -> Result<f64> {
+    let (db, mut rng, mut seen) =
+        (database(attempt).await?, ChaCha8Rng::seed_from_u64(2), Vec::new());
+    db.rows(&format!("SET pac_level = '{level}'")).await?;
+    // An attempt that always fails would pass for a defence.
+    db.rows(&attempt.query.replace("{t}", "t0"))
+        .await
+        .map_err(|error| format!("{}: {error}", attempt.name))?;
+    for _ in 0..PRACTICE + trials {
+        let table = rng.random_range(0..2);
+        seen.push((table, observe(&db, attempt, table).await));
+    }
+    let guesser = Guesser::practise(&seen[..PRACTICE]).ok_or("nothing was seen")?;
+    Ok(100.0
+        * seen[PRACTICE..].iter().filter(|&&(table, answer)| guesser.guess(answer) == table).count()
+            as f64
+        / trials as f64)
+}
+
+pub async fn run(options: &Options) -> Result<Report> {
+    let title = format!("Right guesses in percent, of {} each", options.trials);
+    let (mut table, attempts, mut failures) = (
+        Table::new(title, &[&["attempt"], &LEVELS[..]].concat()).plotted(),
+        attempts(),
+        Vec::new(),
+    );
+    let bar = progress("guessing", attempts.len());
+    for attempt in &attempts {
+        let rates = futures::future::try_join_all(
+            LEVELS.map(|level| success_rate(attempt, level, options.trials)),
+        )
+        .await?;
+        for (level, rate) in LEVELS
+            .iter()
+            .zip(&rates)
+            .skip(attempt.stopped_at)
+            .filter(|(_, rate)| **rate > LIMIT_PERCENT)
+        {
+            failures.push(format!("{} succeeds {rate}% of the time at {level}", attempt.name));
+        }
+        table.push(&attempt.name, rates);
+        bar.inc(1);
+    }
+    let mut report = Report::new("privacy", vec![table]);
+    report.failures = failures;
+    Ok(report)
+}

@@ -1,0 +1,106 @@
+//! How time, memory and traffic grow with the data and with the number of executors.
+
+use std::time::Duration;
+
+use pacflight_client::terminal::Connection;
+
+use crate::contenders::{Contender, Place};
+use crate::report::{Report, Table, median, progress};
+use crate::{Result, tpch};
+
+const MIB: f64 = (1 << 20) as f64;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// TPC-H scale factors
+    #[arg(long, value_delimiter = ',', default_value = "1,10")]
+    scales: Vec<f64>,
+    /// Numbers of executors; with 0 the scheduler runs queries itself
+    #[arg(long, value_delimiter = ',', default_value = "0,2")]
+    executors: Vec<usize>,
+    #[arg(long, value_delimiter = ',', default_value = "Q1,Q5,Q6,Q12")]
+    queries: Vec<String>,
+    /// Timed runs of each query; the median counts
+    #[arg(long, default_value_t = 3)]
+    runs: usize,
+    /// The folder or s3:// URL under which data is generated, if it is not there yet
+    #[arg(long, default_value = "bench/data")]
+    location: String,
+}
+
+/// NaN where there is no Linux to ask.
+fn peak_bytes(process: u32) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
+    let kilobytes = status.lines().find_map(|line| {
+        line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
+    });
+    kilobytes.unwrap_or(f64::NAN) * 1024.0
+}
+
+async fn shuffle_bytes(db: &dyn Connection) -> Result<f64> {
+    // Executors report with their next poll.
+    tokio::time::sleep(Duration::from_millis(300)).await;
+    let answer = db.query("SHOW EXECUTORS").await?;
+    let column = answer.schema.index_of("shuffle_bytes")?;
+    Ok(db
+        .rows("SHOW EXECUTORS")
+        .await?
+        .iter()
+        .filter_map(|row| row[column].parse::<f64>().ok())
+        .sum::<f64>()
+        + 0.0)
+}
+
+pub async fn run(options: &Options) -> Result<Report> {
+    let levels = [
+        ("plain", "SET pac_output = 'exact'"),
+        ("paper", "SET pac_level = 'paper'"),
+        ("guarded", "SET pac_level = 'guarded'"),
+    ];
+    let queries = options.queries.join(", ");
+    let titles = [
+        format!("Seconds for {queries}"),
+        "Peak MiB of the largest process".to_owned(),
+        format!("MiB shuffled by {queries}"),
+    ];
+    let mut tables =
+        titles.map(|title| Table::new(title, &["run", "plain", "paper", "guarded"]).plotted());
+    let bar = progress("timing", options.scales.len() * options.executors.len() * levels.len());
+    for &scale in &options.scales {
+        let workload = tpch::Data { scale, location: options.location.clone() }.workload().await?;
+        for &executors in &options.executors {
+            let mut results = Vec::new();
+            for (_, setting) in levels {
+                // A peak lasts for a process's life, so each level gets new ones.
+                let database = Place { executors: Some(executors), ..Place::default() }
+                    .open(&workload)
+                    .await?;
+                let (mut session, mut seconds) = (database.session(&[setting]).await?, 0.0);
+                for (_, query) in
+                    workload.queries.iter().filter(|(name, _)| options.queries.contains(name))
+                {
+                    let mut times = Vec::new();
+                    for _ in 0..options.runs {
+                        times.push(session.time(query).await?);
+                    }
+                    seconds += median(times);
+                }
+                let peak =
+                    database.processes().into_iter().map(peak_bytes).fold(f64::NAN, f64::max);
+                results.push([
+                    seconds,
+                    peak / MIB,
+                    shuffle_bytes(session.as_ref()).await? / options.runs as f64 / MIB,
+                ]);
+                bar.inc(1);
+            }
+            for (index, table) in tables.iter_mut().enumerate() {
+                table.push(
+                    &format!("SF{scale}, {executors} executors"),
+                    results.iter().map(|result| result[index]),
+                );
+            }
+        }
+    }
+    Ok(Report::new("scale", tables.into()))
+}

@@ -1,0 +1,144 @@
+//! How far private answers are from exact ones, through PacDiff.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use arrow::array::{Array, AsArray};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Float64Type};
+use arrow::util::display::array_value_to_string;
+use pacflight_client::terminal::Connection;
+
+use crate::contenders::Place;
+use crate::report::{Report, Table, mean, median, progress};
+use crate::{Result, clickbench, tpch};
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    data: tpch::Data,
+    /// Measure ClickBench instead of TPC-H, from a folder with its queries.sql and a Parquet sample
+    #[arg(long, value_name = "FOLDER")]
+    clickbench: Option<PathBuf>,
+    /// How many rows to grow that sample to
+    #[arg(long, default_value_t = 10_000_000)]
+    rows: usize,
+    /// Runs of each query; the median error and the mean recall and precision count
+    #[arg(long, default_value_t = 11)]
+    runs: usize,
+    #[arg(long, value_delimiter = ',', default_value = "paper,guarded")]
+    levels: Vec<String>,
+    /// Hold the tables in memory, which saves time and changes no answer
+    #[arg(long)]
+    cached: bool,
+}
+
+/// The columns before the first noised one. A query without any has only keys.
+async fn key_columns(with_error_bars: &dyn Connection, query: &str) -> Result<usize> {
+    let schema = with_error_bars.query(query).await?.schema;
+    Ok(schema
+        .fields()
+        .iter()
+        .position(|field| field.name().ends_with("_stddev"))
+        .map_or(schema.fields().len(), |next| next - 1))
+}
+
+/// Each un-noised cell's mean over the worlds, by its row's keys and its column.
+async fn means(worlds: &dyn Connection, query: &str) -> Result<HashMap<(Vec<String>, usize), f64>> {
+    let mut means = HashMap::new();
+    for batch in worlds.query(query).await?.collect().await? {
+        let columns = &batch.columns()[..batch.num_columns() - 1];
+        for row in 0..batch.num_rows() {
+            let keys = columns
+                .iter()
+                .filter(|column| !column.data_type().is_nested())
+                .map(|column| array_value_to_string(column, row));
+            let keys = keys.collect::<std::result::Result<Vec<_>, _>>()?;
+            for (index, lanes) in columns
+                .iter()
+                .enumerate()
+                .filter_map(|(index, column)| Some((index, column.as_fixed_size_list_opt()?)))
+            {
+                let lanes = cast(&lanes.value(row), &DataType::Float64)?;
+                means.insert(
+                    (keys.clone(), index),
+                    mean(lanes.as_primitive::<Float64Type>().iter().flatten()),
+                );
+            }
+        }
+    }
+    Ok(means)
+}
+
+pub async fn run(options: &Options) -> Result<Report> {
+    let workload = match options.clickbench.clone() {
+        Some(folder) => {
+            clickbench::Data { folder, rows: options.rows, location: options.data.location.clone() }
+                .workload()
+                .await?
+        }
+        None => options.data.workload().await?,
+    };
+    let database = Place::default().open(&workload).await?;
+    if options.cached {
+        database.cache(&workload).await?;
+    }
+    let with_error_bars = database.session(&["SET pac_stddev = true"]).await?;
+    let queries = workload.private_queries(with_error_bars.as_ref()).await?;
+    let (bar, mut tables) =
+        (progress("comparing", options.levels.len() * queries.len()), Vec::new());
+    for level in &options.levels {
+        let session = database.session(&[&format!("SET pac_level = '{level}'")]).await?;
+        let mut table = Table::new(
+            format!("{} at {level}, in percent", workload.name),
+            &["query", "median error", "recall", "precision"],
+        )
+        .plotted();
+        for (name, query) in &queries {
+            session
+                .rows(&format!(
+                    "SET pac_diffcols = {}",
+                    key_columns(with_error_bars.as_ref(), query).await?
+                ))
+                .await?;
+            let mut runs = Vec::new();
+            for _ in 0..options.runs {
+                session.rows(query).await.map_err(|error| format!("{name}: {error}"))?;
+                runs.push(session.rows("SHOW UTILITY").await?.remove(0));
+            }
+            let percent = |column: usize| {
+                runs.iter().map(move |run| {
+                    run[column].parse::<f64>().map_or(f64::NAN, |share| 100.0 * share)
+                })
+            };
+            table.push(name, [median(percent(0)), mean(percent(1)), mean(percent(2))]);
+            bar.inc(1);
+        }
+        let medians: Vec<f64> = (1..4)
+            .map(|column| median(table.rows.iter().filter_map(|row| row[column].number())))
+            .collect();
+        table.push("median", medians);
+        tables.push(table);
+    }
+    let lanes = ["SET pac_output = 'worlds'", "SET pac_seed = 1"];
+    let (paper, guarded) = (
+        database.session(&[lanes[0], lanes[1], "SET pac_level = 'paper'"]).await?,
+        database.session(&lanes).await?,
+    );
+    let mut bias = Table::new(
+        "How far the guards move the un-noised mean, in percent",
+        &["query", "median cell", "worst cell"],
+    );
+    for (name, query) in queries.iter().filter(|_| options.clickbench.is_none()) {
+        let (before, after) =
+            (means(paper.as_ref(), query).await?, means(guarded.as_ref(), query).await?);
+        let moves = || {
+            before
+                .iter()
+                .filter_map(|(cell, before)| Some(100.0 * (after.get(cell)? / before - 1.0).abs()))
+        };
+        bias.push(name, [median(moves()), moves().fold(f64::NAN, f64::max)]);
+    }
+    tables.extend((!bias.rows.is_empty()).then_some(bias));
+    Ok(Report::new(format!("utility-{}", workload.name), tables))
+}

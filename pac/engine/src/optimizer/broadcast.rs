@@ -1,0 +1,88 @@
+//! On a cluster, decides which joins send their whole build side to every task.
+//!
+//! Ballista would take that choice back where it is unsafe, but only after the
+//! operators above have been planned for the old partitioning.
+
+use std::sync::Arc;
+
+use arrow::datatypes::FieldRef;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{JoinType, Result};
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
+
+pub fn with_safe_broadcasts(state: SessionState) -> SessionState {
+    let mut rules = state.physical_optimizers().to_vec();
+    let selection = rules.iter().position(|rule| rule.name() == "join_selection");
+    rules.insert(selection.map_or(0, |index| index + 1), Arc::new(SafeBroadcasts));
+    SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build()
+}
+
+#[derive(Debug)]
+struct SafeBroadcasts;
+
+/// Never less than Ballista's own estimate.
+fn bytes(plan: &dyn ExecutionPlan) -> Option<usize> {
+    let statistics = StatisticsContext::new().compute(plan, &StatisticsArgs::new()).ok()?;
+    let width = |field: &FieldRef| {
+        field
+            .data_type()
+            .primitive_width()
+            .filter(|_| field.data_type().is_numeric())
+            .map_or(32, |width| width.max(8))
+    };
+    let row: usize = plan.schema().fields().iter().map(width).sum();
+    let of_rows = statistics.num_rows.get_value().map(|rows| rows.saturating_mul(row.max(8)));
+    statistics
+        .total_byte_size
+        .get_value()
+        .copied()
+        .into_iter()
+        .chain(of_rows)
+        .find(|&bytes| bytes > 0)
+}
+
+impl PhysicalOptimizerRule for SafeBroadcasts {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        config: &ConfigOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let choose = |node: Arc<dyn ExecutionPlan>| {
+            let Some(join) = node.downcast_ref::<HashJoinExec>().filter(|join| !join.null_aware)
+            else {
+                return Ok(Transformed::no(node));
+            };
+            // The other joins must know of every task's matches.
+            let is_safe = matches!(
+                join.join_type(),
+                JoinType::Inner
+                    | JoinType::Right
+                    | JoinType::RightSemi
+                    | JoinType::RightAnti
+                    | JoinType::RightMark
+            );
+            let is_small = bytes(join.left().as_ref())
+                .is_some_and(|bytes| bytes < config.optimizer.hash_join_single_partition_threshold);
+            let mode = if is_safe && is_small {
+                PartitionMode::CollectLeft
+            } else {
+                PartitionMode::Partitioned
+            };
+            Ok(Transformed::yes(join.builder().with_partition_mode(mode).build_exec()?))
+        };
+        Ok(plan.transform_up(choose)?.data)
+    }
+
+    fn name(&self) -> &str {
+        "safe_broadcasts"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,147 @@
+//! The engine's guards against a plain implementation of what the manual says.
+
+use arrow::array::{Array, AsArray};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Float64Type, Int64Type};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::support::{batches, embedded, rows, run};
+
+const K: usize = 3;
+
+struct Unit {
+    mask: u64,
+    values: Vec<f64>,
+}
+
+/// count(x), sum(x), avg(x), min(x) and max(x) in one world, with threshold `t`.
+fn reference(units: &[&Unit], t: usize, world: usize) -> [Option<f64>; 5] {
+    type Score<'a> = &'a dyn Fn(&Unit) -> f64;
+    let nth_largest = |score: Score| {
+        let mut scores: Vec<f64> = units.iter().map(|unit| score(unit)).collect();
+        scores.sort_by(|a, b| b.total_cmp(a));
+        scores[t - 1]
+    };
+    let held = || units.iter().filter(|unit| unit.mask >> world & 1 == 1);
+    let sum = |term: Score| held().map(|unit| term(unit)).reduce(|a, b| a + b);
+    let (count, total): (Score, Score) =
+        (&|unit| unit.values.len() as f64, &|unit| unit.values.iter().sum());
+    let clipped = |score: Score| {
+        let bound = nth_largest(&|unit| score(unit).abs());
+        sum(&|unit| 2.0 * score(unit).clamp(-bound, bound))
+    };
+    if units.len() < 2 * t {
+        return [clipped(count), clipped(total), None, None, None];
+    }
+    let mean = |unit: &Unit| total(unit) / count(unit);
+    let (low, high, heaviest) =
+        (-nth_largest(&|unit| -mean(unit)), nth_largest(&mean), nth_largest(count));
+    let weight = |unit: &Unit| count(unit).min(heaviest);
+    let average = sum(&|unit| weight(unit) * mean(unit).clamp(low, high))
+        .zip(sum(&weight))
+        .map(|(sum, weight)| sum / weight);
+    let trimmed = |sign: f64| {
+        let extreme =
+            |unit: &Unit| unit.values.iter().map(|value| sign * value).fold(f64::MIN, f64::max);
+        let bound = nth_largest(&extreme);
+        held()
+            .map(|unit| extreme(unit))
+            .filter(|&value| value <= bound)
+            .reduce(f64::max)
+            .map(|value| sign * value)
+    };
+    [clipped(count), clipped(total), average, trimmed(-1.0), trimmed(1.0)]
+}
+
+#[test]
+fn the_engine_agrees_with_a_plain_implementation() {
+    run(async {
+        let (db, mut rng) = (embedded().await, ChaCha8Rng::seed_from_u64(6));
+        rows(&db, &format!("SET pac_seed = 6; SET pac_min_units = {K}; SET pac_output = 'exact'"))
+            .await;
+        let masks = rows(&db, "SELECT pac_hash(n) FROM generate_series(0, 399) t(n)").await;
+        let (sizes, mut groups, mut literals) =
+            ([1, 2, 3, 4, 5, 6, 7, 9, 11, 12, 30, 400], Vec::new(), Vec::new());
+        for (group, size) in sizes.into_iter().enumerate() {
+            let mut unit = |id: usize| {
+                let (rows, scale) = (
+                    if rng.random_bool(0.05) { 40 } else { rng.random_range(1..4) },
+                    if rng.random_bool(0.05) { 1000 } else { 1 },
+                );
+                let values: Vec<i64> = (0..rows)
+                    .map(|_| rng.random_range(-300_000_000..1_000_000_000) * scale)
+                    .collect();
+                literals.extend(values.iter().map(|value| format!("({id}, {group}, {value})")));
+                Unit {
+                    mask: masks[id][0].parse().unwrap(),
+                    values: values.into_iter().map(|value| value as f64).collect(),
+                }
+            };
+            groups.push((0..size).map(&mut unit).collect::<Vec<_>>());
+        }
+        rows(&db, "CREATE PU TABLE t (id BIGINT, g BIGINT, x BIGINT, PAC_KEY (id), PROTECTED (x)); SET pac_output = 'worlds'").await;
+        for file in 0..3 {
+            rows(
+                &db,
+                &format!(
+                    "INSERT INTO t VALUES {}",
+                    literals.iter().skip(file).step_by(3).cloned().collect::<Vec<_>>().join(",")
+                ),
+            )
+            .await;
+        }
+
+        // The second filter holds in every world, but takes the path of narrowed rows.
+        for (filter, value) in [
+            ("true", "x"),
+            ("true", "CAST(x AS DOUBLE)"),
+            ("g > -1 - (SELECT count(*) FROM t)", "x"),
+        ] {
+            let query = format!(
+                "SELECT g, count(v), sum(v), avg(v), min(v), max(v) FROM (SELECT g, {value} v FROM t WHERE {filter}) GROUP BY g"
+            );
+            let mut shown = Vec::new();
+            for batch in batches(&db, &query).await {
+                for (row, &group) in
+                    batch.column(0).as_primitive::<Int64Type>().values().iter().enumerate()
+                {
+                    let units: Vec<&Unit> = groups[group as usize].iter().collect();
+                    let lanes: Vec<_> = (1..6)
+                        .map(|column| {
+                            cast(
+                                &batch.column(column).as_fixed_size_list().value(row),
+                                &DataType::Float64,
+                            )
+                            .unwrap()
+                        })
+                        .collect();
+                    let agrees = |t: usize, world: usize| {
+                        reference(&units, t, world).into_iter().zip(&lanes).all(
+                            |(expected, lanes)| match expected {
+                                Some(expected) => {
+                                    lanes.is_valid(world)
+                                        && (lanes.as_primitive::<Float64Type>().value(world)
+                                            - expected)
+                                            .abs()
+                                            < 1e-2
+                                }
+                                None => lanes.is_null(world),
+                            },
+                        )
+                    };
+                    assert!(
+                        (K..=(2 * K).min(units.len()))
+                            .any(|t| (0..64).all(|world| agrees(t, world))),
+                        "no threshold explains group {group} of {query}"
+                    );
+                    shown.push(units.len());
+                }
+            }
+            assert!(
+                sizes.iter().filter(|&&size| size >= 2 * K).all(|size| shown.contains(size)),
+                "{shown:?}"
+            );
+        }
+    });
+}

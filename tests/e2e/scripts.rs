@@ -1,0 +1,79 @@
+//! Runs each script in `tests/sql` on a fresh database: embedded, and on a cluster.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use pacflight_client::Error;
+use pacflight_client::terminal::Connection;
+use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Record, Runner};
+
+use crate::support::{cluster, embedded, run};
+
+struct Database(Arc<dyn Connection>);
+
+#[async_trait]
+impl AsyncDB for Database {
+    type Error = Error;
+    type ColumnType = DefaultColumnType;
+
+    async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, Error> {
+        let mut rows = self.0.rows(sql).await?;
+        rows.iter_mut()
+            .flatten()
+            .filter(|value| value.is_empty())
+            .for_each(|value| *value = "(empty)".into());
+        Ok(DBOutput::Rows {
+            types: vec![DefaultColumnType::Any; rows.first().map_or(0, Vec::len)],
+            rows,
+        })
+    }
+
+    async fn shutdown(&mut self) {}
+}
+
+fn scripts() -> Vec<PathBuf> {
+    let files = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/sql")).unwrap();
+    let scripts: Vec<PathBuf> = files
+        .map(|file| file.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|extension| extension == "slt"))
+        .collect();
+    assert!(!scripts.is_empty());
+    scripts
+}
+
+/// Returns the failures.
+async fn run_script(connection: Arc<dyn Connection>, script: PathBuf) -> Vec<String> {
+    let mut runner = Runner::new(move || std::future::ready(Ok(Database(Arc::clone(&connection)))));
+    let (records, mut failures): (Vec<Record<DefaultColumnType>>, _) =
+        (sqllogictest::parse_file(script).unwrap(), Vec::new());
+    for record in records {
+        failures.extend(
+            runner.run_async(record).await.err().map(|failure| failure.display(false).to_string()),
+        );
+    }
+    failures
+}
+
+#[test]
+fn scripts_pass_embedded() {
+    run(async {
+        let mut failures = Vec::new();
+        for script in scripts() {
+            failures.extend(run_script(Arc::new(embedded().await), script).await);
+        }
+        assert!(failures.is_empty(), "{}", failures.join("\n"));
+    });
+}
+
+#[test]
+fn scripts_pass_on_a_cluster() {
+    run(async {
+        let mut failures = Vec::new();
+        for script in scripts() {
+            let (cluster, _folder) = cluster().await;
+            failures.extend(run_script(Arc::new(cluster.admin().await.unwrap()), script).await);
+        }
+        assert!(failures.is_empty(), "{}", failures.join("\n"));
+    });
+}

@@ -1,0 +1,181 @@
+//! One suite for every store, and the stored formats of released versions.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use pac_engine::store::{ABSENT, FileStore, Page, Store, Transaction};
+use pac_engine::{Config, Engine};
+use pacflight::Embedded;
+
+use crate::support::{rows, run};
+
+async fn suite(store: Arc<dyn Store>) {
+    let put = |key: &str, value: u32| Transaction::default().put(key, &value).unwrap();
+    assert_eq!(store.get("a/1").await.unwrap(), None);
+    assert!(store.commit(put("a/1", 1).expect("a/1", ABSENT)).await.unwrap());
+    let first = store.get("a/1").await.unwrap().unwrap();
+    assert!(!store.commit(put("a/2", 2).expect("a/1", ABSENT)).await.unwrap());
+    assert_eq!(store.get("a/2").await.unwrap(), None, "a failed transaction writes nothing");
+
+    assert!(store.commit(Transaction::default().delete("a/1")).await.unwrap());
+    assert!(
+        store
+            .commit(
+                put("a/1", 1).put("a/é", &3).unwrap().put("a/2", &2).unwrap().put("b", &4).unwrap()
+            )
+            .await
+            .unwrap()
+    );
+    assert!(
+        !store.commit(put("a/1", 9).expect("a/1", first.version)).await.unwrap(),
+        "a version never returns"
+    );
+    let keys = async |page| {
+        store.list("a/", page).await.unwrap().into_iter().map(|entry| entry.key).collect::<Vec<_>>()
+    };
+    assert_eq!(keys(Page::All).await, ["a/1", "a/2", "a/é"]);
+    assert_eq!(
+        (keys(Page::First(1)).await, keys(Page::Last(2)).await, keys(Page::Last(0)).await),
+        (vec!["a/1".into()], vec!["a/é".into(), "a/2".into()], vec![])
+    );
+
+    let many = (0..300).fold(Transaction::default(), |all, index| {
+        all.put(&format!("many/{index}"), &index).unwrap()
+    });
+    assert!(store.commit(many).await.unwrap());
+    assert_eq!(store.count("many/").await.unwrap(), 300);
+
+    let increment = |store: Arc<dyn Store>| async move {
+        loop {
+            let entry = store.get("b").await.unwrap().unwrap();
+            if store
+                .commit(
+                    Transaction::default()
+                        .expect("b", entry.version)
+                        .put("b", &(entry.decode::<u32>().unwrap() + 1))
+                        .unwrap(),
+                )
+                .await
+                .unwrap()
+            {
+                return;
+            }
+        }
+    };
+    futures::future::try_join_all((0..20).map(|_| tokio::spawn(increment(Arc::clone(&store)))))
+        .await
+        .unwrap();
+    store.compact().await.and(store.compact().await).unwrap();
+    assert_eq!(store.get("b").await.unwrap().unwrap().decode::<u32>().unwrap(), 24);
+
+    store.commit(put("format", 2)).await.unwrap();
+    assert!(
+        Engine::open(Config::new(store, None))
+            .await
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("format version 2")
+    );
+}
+
+#[test]
+fn the_file_store_passes_the_suite() {
+    let folder = tempfile::tempdir().unwrap();
+    run(suite(Arc::new(FileStore::open(folder.path()).unwrap())));
+}
+
+#[cfg(feature = "etcd")]
+#[test]
+fn etcd_passes_the_suite() {
+    use std::process::{Child, Command, Stdio};
+    struct Server(Child);
+    impl Drop for Server {
+        fn drop(&mut self) {
+            drop((self.0.kill(), self.0.wait()));
+        }
+    }
+    let [clients, peers] = [(); 2]
+        .map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap())
+        .map(|port| format!("http://{}", port.local_addr().unwrap()));
+    let folder = tempfile::tempdir().unwrap();
+    let mut etcd = Command::new("etcd");
+    etcd.arg("--data-dir")
+        .arg(folder.path())
+        .args(["--listen-client-urls", &clients, "--advertise-client-urls", &clients])
+        .stderr(Stdio::null());
+    etcd.args([
+        "--listen-peer-urls",
+        &peers,
+        "--initial-advertise-peer-urls",
+        &peers,
+        "--initial-cluster",
+        &format!("default={peers}"),
+    ]);
+    let Ok(_server) = etcd.spawn().map(Server) else {
+        return crate::support::skip("etcd is not on the PATH");
+    };
+    run(async move {
+        let options = pacflight_executor::EtcdOptions {
+            endpoints: vec![clients],
+            prefix: "/test".into(),
+            ..Default::default()
+        };
+        let store = pacflight_scheduler::etcd_store(options).unwrap();
+        for _ in 0..300 {
+            if store.get("ready").await.is_ok() {
+                break;
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+        suite(store).await;
+    });
+}
+
+/// The fixture is a backup and a warehouse that format 1 wrote. It must never be regenerated.
+#[test]
+fn format_1_opens_whole() {
+    run(async {
+        let (fixture, store) = (
+            Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1"),
+            Arc::new(FileStore::in_memory().unwrap()),
+        );
+        let backup = std::fs::read_to_string(fixture.join("backup.jsonl"))
+            .unwrap()
+            .replace("/FIXTURE", &fixture.to_string_lossy());
+        pac_engine::backup::restore(store.as_ref(), backup.as_bytes()).await.unwrap();
+        let engine =
+            Engine::open(Config::new(store, Some(Config::warehouse_in(&fixture)))).await.unwrap();
+        let admin = Embedded(engine.embedded_session());
+        assert_eq!(
+            rows(&admin, "SET pac_output = 'exact'; SELECT * FROM spending").await,
+            [["30", "3.75", "2024-01-31"]]
+        );
+        assert_eq!(
+            rows(&admin, "SHOW PRIVACY").await[0],
+            ["people", "unit", "id", "NULL", "id, pay"]
+        );
+        assert!(
+            rows(&admin, "SHOW AUDIT")
+                .await
+                .iter()
+                .any(|record| record[6].starts_with("GRANT SELECT"))
+        );
+
+        let ana = Embedded(
+            engine.session(&engine.sign_in("ana", "fixture", "").await.unwrap()).await.unwrap(),
+        );
+        assert_eq!(rows(&ana, "SHOW BUDGET").await[0][..5], ["ana", "50", "lifetime", "1", "49"]);
+        assert_eq!(
+            rows(&ana, "SELECT table_name FROM information_schema.tables").await,
+            [["people"], ["spending"]]
+        );
+        assert_eq!(
+            [
+                rows(&ana, "SHOW pac_level").await.remove(0).remove(1),
+                rows(&ana, "SHOW pac_min_units").await.remove(0).remove(1)
+            ],
+            ["strict", "7"]
+        );
+    });
+}

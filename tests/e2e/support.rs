@@ -1,0 +1,108 @@
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use arrow::array::RecordBatch;
+use pac_engine::{Config, tpch};
+use pacflight::Embedded;
+use pacflight::local::{Launcher, LocalCluster};
+use pacflight_client::terminal::{Connection, split};
+use tempfile::TempDir;
+use tokio::runtime::Runtime;
+use tokio::sync::OnceCell;
+
+/// Runs a test on threads with the stack that the binary has.
+pub fn run(test: impl Future<Output = ()> + Send + 'static) {
+    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| pacflight::runtime().unwrap());
+    if let Err(failure) = RUNTIME.block_on(RUNTIME.spawn(test)) {
+        std::panic::resume_unwind(failure.into_panic());
+    }
+}
+
+/// Says that a test is skipped, or fails it in CI.
+pub fn skip(reason: &str) {
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "{reason}");
+    // The test harness would swallow `eprintln!`.
+    std::io::Write::write_all(&mut std::io::stderr(), format!("skipped: {reason}\n").as_bytes())
+        .unwrap();
+}
+
+/// A folder of outside workloads.
+pub fn outside(name: &str) -> Option<PathBuf> {
+    let shared = std::env::var_os("PACFLIGHT_SHARED")
+        .map_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared"), PathBuf::from);
+    let folder = shared.join("data").join(name);
+    if !folder.is_dir() {
+        skip(&format!(
+            "the {name} workload is missing; set PACFLIGHT_SHARED to the folder that holds data/{name}"
+        ));
+        return None;
+    }
+    Some(folder)
+}
+
+pub async fn embedded() -> Embedded {
+    Embedded::open(Config::in_memory().unwrap()).await.unwrap()
+}
+
+pub fn launcher() -> (Launcher, TempDir) {
+    let folder = TempDir::new().unwrap();
+    (Launcher::new(Path::new(env!("CARGO_BIN_EXE_pacflight")), folder.path()), folder)
+}
+
+/// A scheduler and two executors.
+pub async fn cluster() -> (LocalCluster, TempDir) {
+    let (launcher, folder) = launcher();
+    (LocalCluster::start(launcher, 2, &[]).await.unwrap(), folder)
+}
+
+/// Runs a script, and returns the rows of its last statement.
+pub async fn batches(db: &dyn Connection, script: &str) -> Vec<RecordBatch> {
+    let mut last = Vec::new();
+    for sql in split(script).all().collect::<Vec<_>>() {
+        let rows = async { db.query(sql).await?.collect().await };
+        last = rows.await.unwrap_or_else(|error| panic!("{sql}\n{error}"));
+    }
+    last
+}
+
+pub async fn rows(db: &dyn Connection, script: &str) -> Vec<Vec<String>> {
+    batches(db, script)
+        .await
+        .iter()
+        .flat_map(|batch| pacflight_client::terminal::cells(batch).unwrap())
+        .collect()
+}
+
+pub async fn number(db: &dyn Connection, script: &str) -> f64 {
+    rows(db, script).await[0][0].parse().unwrap()
+}
+
+/// Declares TPC-H at scale 0.01, the smallest at which no private query's result is empty.
+pub async fn load_tpch(db: &dyn Connection) {
+    const LOCATION: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/tpch-sf0.01");
+    static GENERATED: OnceCell<()> = OnceCell::const_new();
+    GENERATED
+        .get_or_init(|| async { tpch::generate(LOCATION, 0.01, |_, _| {}).await.unwrap() })
+        .await;
+    rows(db, &tpch::setup(LOCATION).join(";")).await;
+}
+
+pub fn tpch_query(folder: &Path, number: usize) -> String {
+    std::fs::read_to_string(folder.join(format!("q{number:02}.sql")))
+        .unwrap()
+        .trim()
+        .trim_end_matches(';')
+        .to_owned()
+}
+
+pub const PRIVATE_TPCH: [usize; 16] = [1, 4, 5, 6, 7, 8, 9, 12, 13, 14, 15, 17, 19, 20, 21, 22];
+
+pub fn mean_and_spread(values: &[f64]) -> (f64, f64) {
+    let mean = values.iter().sum::<f64>() / values.len() as f64;
+    (
+        mean,
+        (values.iter().map(|value| (value - mean).powi(2)).sum::<f64>()
+            / (values.len() - 1) as f64)
+            .sqrt(),
+    )
+}
