@@ -29,7 +29,7 @@ async fn server() -> (LocalScheduler, String, TempDir) {
         CREATE PU TABLE people (id BIGINT, city TEXT, pay INT, PAC_KEY (id), PROTECTED (pay));
         CREATE TABLE visits (person BIGINT, PAC_LINK (person) REFERENCES people (id));
         CREATE TABLE hidden (x INT);
-        INSERT INTO people SELECT n, 'c' || n % 2, n FROM generate_series(1, 400) t(n);
+        INSERT INTO people SELECT n, 'c' || (n % 2), n AS pay FROM generate_series(1, 400) t(n);
         CREATE USER ana PASSWORD 'a'; CREATE USER bo PASSWORD 'b'; GRANT SELECT ON people, visits TO PUBLIC";
     rows(&launcher.admin(&scheduler).await.unwrap(), script).await;
     (scheduler, launcher.password, folder)

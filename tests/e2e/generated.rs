@@ -15,9 +15,9 @@ CREATE TABLE o (k1 INT, k2 TEXT, uid BIGINT, amt DECIMAL(10, 2), kind INT, day D
 CREATE TABLE i (k1 BIGINT, k2 TEXT, qty INT, tag TEXT, PAC_LINK (k1, k2) REFERENCES o (k1, k2));
 CREATE TABLE e (uid INT, x INT, PAC_LINK (uid) REFERENCES u (id));
 CREATE TABLE p (k INT, name TEXT, w INT);
-INSERT INTO u SELECT nullif(n, 7), CASE WHEN n % 9 > 0 THEN 'g' || n % 3 END, nullif(n * 37 % 23, 5), n * 13 % 17 / 4.0, n * n % 7 FROM generate_series(1, 24) t(n);
-INSERT INTO o SELECT n % 20, 'x' || n / 20, nullif(n * n % 29, 4), nullif(n * 53 % 41, 3) * 1.25 - 9, nullif(n % 5, 4), DATE '2024-01-01' + n * 7 % 90 FROM generate_series(1, 55) t(n);
-INSERT INTO i SELECT nullif(n * 7 % 22, 2), 'x' || n % 4, nullif(n * 11 % 13, 1), 't' || n % 3 FROM generate_series(1, 90) t(n);
+INSERT INTO u SELECT nullif(n, 7), CASE WHEN n % 9 > 0 THEN 'g' || (n % 3) END, nullif(n * 37 % 23, 5), n * 13 % 17 / 4.0, n * n % 7 FROM generate_series(1, 24) t(n);
+INSERT INTO o SELECT n % 20, 'x' || (n / 20), nullif(n * n % 29, 4), nullif(n * 53 % 41, 3) * 1.25 - 9, nullif(n % 5, 4), DATE '2024-01-01' + n * 7 % 90 FROM generate_series(1, 55) t(n);
+INSERT INTO i SELECT nullif(n * 7 % 22, 2), 'x' || (n % 4), nullif(n * 11 % 13, 1), 't' || (n % 3) FROM generate_series(1, 90) t(n);
 INSERT INTO p VALUES (0, 'zero', 3), (1, 'one', 8), (1, 'uno', 15), (2, 'two', NULL), (3, 'three', 20), (9, 'nine', 1), (NULL, 'none', 5)";
 
 const TABLES: [(&str, &str); 5] = [

@@ -33,7 +33,16 @@ pub struct Layout {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Statistic {
     Total(usize),
-    Mean { sum: usize, count: usize },
+    Mean {
+        sum: usize,
+        count: usize,
+    },
+    /// One of the means `sums`, which the guards take over the same units.
+    JointMean {
+        sum: usize,
+        count: usize,
+        sums: [usize; 5],
+    },
     Max(usize),
 }
 

@@ -18,6 +18,7 @@ mod ledger;
 pub mod metrics;
 mod optimizer;
 mod queries;
+mod rehearsal;
 mod replay;
 mod resolver;
 mod runner;

@@ -91,7 +91,10 @@ impl Resolver {
         state.register_catalog_list(Arc::new(catalogs));
 
         let error = match state.statement_to_plan(statement).await {
-            Ok(plan) => return Ok(statement::check_plan_size(&plan).map(|()| plan)?),
+            Ok(plan) => {
+                statement::check_plan_size(&plan)?;
+                return Ok(statement::tell_calls_apart(plan)?);
+            }
             Err(error) => Error::from(error),
         };
         let message = error.to_string();

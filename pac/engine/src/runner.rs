@@ -112,6 +112,7 @@ fn suits_cluster(plan: &LogicalPlan) -> bool {
 impl pac_sql::Runner for Runner {
     async fn run_job(&self, plan: LogicalPlan) -> Result<SendableRecordBatchStream> {
         let plan = self.physical(plan).await?;
+        crate::rehearsal::rehearse(&plan)?;
         match &self.engine.cluster {
             Some(cluster) => cluster.run(plan, &self.state).await,
             None => execute_stream(plan, self.state.task_ctx()),

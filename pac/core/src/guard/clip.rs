@@ -65,6 +65,7 @@ impl GuardedPartial {
             Statistic::Total(measure) => Ranking::Magnitude(measure),
             Statistic::Max(measure) => Ranking::Largest(measure),
             Statistic::Mean { sum, count } => Ranking::HighMean { sum, count },
+            Statistic::JointMean { count, sums, .. } => Ranking::HighMean { sum: sums[0], count },
         };
         let ranked = self.ranked(layout, ranking);
         if ranked.len() < threshold {
@@ -84,6 +85,9 @@ impl GuardedPartial {
             Statistic::Mean { sum, count } => {
                 self.clipped_mean(layout, sum, count, &ranked, threshold)
             }
+            Statistic::JointMean { sum, count, .. } => {
+                self.trimmed_mean(layout, statistic, [sum, count], &ranked, threshold)
+            }
         }
     }
 
@@ -94,6 +98,10 @@ impl GuardedPartial {
             .collect();
         ranked.sort_unstable_by(|a, b| a.0.highest_first(&b.0));
         ranked
+    }
+
+    fn bar(&self, layout: &Layout, ranking: Ranking, threshold: usize) -> Rank {
+        self.ranked(layout, ranking).get(threshold - 1).map_or(Rank::LOWEST, |entry| entry.0)
     }
 
     fn clipped_total(
@@ -135,15 +143,12 @@ impl GuardedPartial {
         ranked: &[(Rank, Unit)],
         threshold: usize,
     ) -> Lanes {
-        let bar = |ranking| {
-            self.ranked(layout, ranking).get(threshold - 1).map_or(Rank::LOWEST, |entry| entry.0)
-        };
         let rankings = [
             Ranking::HighMean { sum, count },
             Ranking::LowMean { sum, count },
             Ranking::Magnitude(count),
         ];
-        let bars = rankings.map(bar);
+        let bars = rankings.map(|ranking| self.bar(layout, ranking, threshold));
         let (highest, lowest, heaviest) = (bars[0].score, -bars[1].score, bars[2].score);
 
         // Units inside all three bars add up exactly, as they would have in the lanes.
@@ -180,6 +185,48 @@ impl GuardedPartial {
             (exact_sums[world] + clipped_sums[world])
                 / (exact_counts[world] + clipped_counts[world])
         })
+    }
+
+    /// Leaves out every unit that is extreme in any of the joint means, so that
+    /// all of them describe the same rows. Weights are clipped as counts are.
+    fn trimmed_mean(
+        &self,
+        layout: &Layout,
+        statistic: Statistic,
+        measures: [usize; 2],
+        ranked: &[(Rank, Unit)],
+        threshold: usize,
+    ) -> Lanes {
+        let rankings = Ranking::of(statistic);
+        let bars: Vec<f64> =
+            rankings.iter().map(|&ranking| self.bar(layout, ranking, threshold).score).collect();
+        let is_ordinary = |unit: &Unit| {
+            let mut means = rankings.iter().zip(&bars).skip(1);
+            means.all(|(ranking, &bar)| {
+                ranking.rank(layout, *unit).is_none_or(|rank| rank.score <= bar)
+            })
+        };
+        let ordinary: Vec<Unit> =
+            ranked.iter().map(|&(_, unit)| unit).filter(is_ordinary).collect();
+        if ordinary.len() < threshold {
+            return Lanes::EMPTY;
+        }
+        let floats = |lanes: Lanes, index: usize| lanes.floats(layout.measures[index]);
+        let mut present = self.lanes.lanes(layout, measures[0]).present;
+        let [mut sums, mut counts] =
+            measures.map(|index| floats(self.lanes.lanes(layout, index), index));
+        for unit in ordinary {
+            let own = unit.lanes(layout, measures[0]).present;
+            let [own_sums, own_counts] =
+                measures.map(|index| floats(unit.lanes(layout, index), index));
+            for world in mask::worlds(own) {
+                let weight = (bars[0] / own_counts[world]).min(1.0);
+                sums[world] += weight * own_sums[world];
+                counts[world] += weight * own_counts[world];
+            }
+            present |= own;
+        }
+        Lanes::from_floats(present, |world| sums[world] / counts[world])
     }
 }
 

@@ -40,6 +40,12 @@ impl Ranking {
         match statistic {
             Statistic::Total(measure) => vec![Self::Magnitude(measure)],
             Statistic::Max(measure) => vec![Self::Largest(measure)],
+            Statistic::JointMean { count, sums, .. } => {
+                let means = sums
+                    .into_iter()
+                    .flat_map(|sum| [Self::HighMean { sum, count }, Self::LowMean { sum, count }]);
+                [Self::Magnitude(count)].into_iter().chain(means).collect()
+            }
             Statistic::Mean { sum, count } => {
                 vec![
                     Self::Magnitude(count),

@@ -89,7 +89,7 @@ impl Partial {
     pub fn statistic(&self, layout: &Layout, statistic: Statistic) -> Lanes {
         match statistic {
             Statistic::Total(measure) | Statistic::Max(measure) => self.lanes(layout, measure),
-            Statistic::Mean { sum, count } => {
+            Statistic::Mean { sum, count } | Statistic::JointMean { sum, count, .. } => {
                 let sums = self.lanes(layout, sum);
                 let counts = self.lanes(layout, count).floats(layout.measures[count]);
                 let measure = layout.measures[sum];

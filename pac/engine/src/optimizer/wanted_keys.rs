@@ -17,6 +17,10 @@ const MAX_SHARE: f64 = 0.25;
 const WANTED: &str = "wanted key";
 
 pub fn restrict_aggregates(plan: LogicalPlan, estimator: &Estimator) -> Result<LogicalPlan> {
+    // The rows of a recursion's last round can be read only once.
+    if plans::any_node(&plan, |node| matches!(node, LogicalPlan::RecursiveQuery(_))) {
+        return Ok(plan);
+    }
     let restrict = |node: LogicalPlan| {
         let LogicalPlan::Join(mut join) = node else { return Ok(Transformed::no(node)) };
         for (left, right) in equal_columns(&join) {

@@ -2,6 +2,7 @@
 
 mod admin;
 mod limits;
+mod table_functions;
 mod tables;
 
 use std::ops::ControlFlow;
@@ -18,6 +19,7 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 pub use limits::check_plan_size;
 use pac_sql::policy::TablePolicy;
+pub use table_functions::tell_calls_apart;
 pub use tables::PolicyChange;
 
 use crate::error::{Result, invalid};

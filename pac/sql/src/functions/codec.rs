@@ -160,6 +160,7 @@ pub(super) mod statistics {
     enum Shape {
         Total(usize),
         Mean { sum: usize, count: usize },
+        JointMean { sum: usize, count: usize, sums: [usize; 5] },
         Max(usize),
     }
 

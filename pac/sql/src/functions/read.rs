@@ -162,7 +162,7 @@ impl Reading {
                     lanes.present &= mask::select(&means, |mean| mean.is_some());
                     integers.extend(means.map(Option::unwrap_or_default));
                 }
-                (Statistic::Mean { .. }, _) => floats.extend(
+                (Statistic::Mean { .. } | Statistic::JointMean { .. }, _) => floats.extend(
                     lanes.floats(Measure::FloatSum).map(|mean| mean * 10f64.powi(more_places)),
                 ),
             }

@@ -74,6 +74,7 @@ fn never_fails(node: &Expr, schema: &DFSchema) -> Result<bool> {
         Expr::Alias(_)
         | Expr::Column(_)
         | Expr::Literal(..)
+        | Expr::Placeholder(_)
         | Expr::Case(_)
         | Expr::Not(_)
         | Expr::GroupingSet(_) => Ok(true),

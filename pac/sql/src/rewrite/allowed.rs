@@ -112,11 +112,12 @@ pub fn check_infallible(call: &Expr, schema: &DFSchema) -> Result<(), Refusal> {
         .unwrap_or(DataType::Null);
     let is_small = |position: usize, least: i64| {
         arguments.get(position).is_none_or(|argument| {
-            let value = argument.as_literal().and_then(|value| value.cast_to(&DataType::Int64).ok());
+            let value = argument.as_literal().cloned();
             matches!(value, Some(ScalarValue::Int64(Some(number))) if (least..=MAX_OFFSET).contains(&number))
         })
     };
     let slides = frame.is_some_and(|frame| !frame.start_bound.is_unbounded());
+    let sorts_by_others = matches!(call, Expr::AggregateFunction(call) if call.params.order_by.iter().any(|order| Some(&order.expr) != arguments.first()));
     let hint = match name {
         _ if !is_in(INFALLIBLE) => {
             "within one unit use count, sum, avg, min, max, median, stddev, first_value or a ranking function"
@@ -133,6 +134,7 @@ pub fn check_infallible(call: &Expr, schema: &DFSchema) -> Result<(), Refusal> {
         {
             "leave out DISTINCT, or group by that column first"
         }
+        _ if distinct && sorts_by_others => "order it by its own argument, or leave out DISTINCT",
         _ if slides && !is_in(SLIDING) => "start its frame at UNBOUNDED PRECEDING",
         _ if frame.is_some_and(has_huge_offset) => "keep the frame's offsets below a billion",
         "ntile" if !is_small(0, 1) => "give it a constant from 1 to a billion",

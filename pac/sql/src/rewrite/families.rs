@@ -181,8 +181,15 @@ impl Rewriter {
                 let threshold = cast(lit(k) + threshold_digest(keys) % lit(k + 1), DataType::Int64);
                 let is_rare =
                     column(&holders).eq(column(all_holders)).and(column(holders).lt(threshold));
-                credited =
-                    Some(self.add_column(&mut rel, "unit", when(is_rare, column(first)).end()?)?);
+                let unit =
+                    self.add_column(&mut rel, "unit", when(is_rare, column(first)).end()?)?;
+                // It now counts in that unit's worlds only, and must weigh accordingly.
+                mask = self.add_column(
+                    &mut rel,
+                    "worlds",
+                    column(mask) & Op::UnitMask.call(vec![column(&unit)]),
+                )?;
+                credited = Some(unit);
             }
         }
         let weight = match rows.digest {

@@ -164,7 +164,7 @@ impl Rel {
         let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return None };
         let (left, right) = (self.class_of(left)?, self.class_of(right)?);
         let is_firm = |class| self.owners().iter().any(|owner| owner.is_firmly_anchored(class));
-        // Two NULLs that outer joins have made say nothing about units.
+        // Two NULLs say nothing about units.
         let implies = *op == Operator::Eq
             || (*op == Operator::IsNotDistinctFrom && (is_firm(left) || is_firm(right)));
         implies.then_some((left, right))

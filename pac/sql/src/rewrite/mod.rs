@@ -11,6 +11,7 @@ mod families;
 mod filter;
 mod join;
 mod matching;
+mod moments;
 mod owner;
 mod pooling;
 mod relation;

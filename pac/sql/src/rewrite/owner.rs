@@ -45,6 +45,8 @@ pub struct Anchor {
     pub is_key: bool,
     /// The cache has found no value of the domain in two rows.
     pub is_unique: bool,
+    /// It is a key or a link, and not just referenced by one: rows with a NULL here were left out.
+    pub is_required: bool,
     /// An outer join has put NULLs here, so they can join but cannot group.
     pub weak: bool,
 }
@@ -142,7 +144,9 @@ impl Owner {
 
     /// Whether a column of this class is part of an anchor that is never NULL.
     pub fn is_firmly_anchored(&self, class: usize) -> bool {
-        self.anchors.iter().any(|anchor| !anchor.weak && anchor.classes.contains(&class))
+        self.anchors
+            .iter()
+            .any(|anchor| anchor.is_required && !anchor.weak && anchor.classes.contains(&class))
     }
 }
 

@@ -145,6 +145,7 @@ fn anchors(table: &Governed, cols: &HashMap<String, Col>) -> Vec<Anchor> {
             classes,
             is_key,
             is_unique,
+            is_required: is_key || domain != table.name,
             weak: false,
         })
     };

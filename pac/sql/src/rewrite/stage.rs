@@ -187,6 +187,13 @@ impl Rewriter {
                 .unwrap_or(DataType::Null);
             let list = match (self.is_lanes(&part), Storage::of(&data_type)) {
                 (true, None) => return Ok(Transformed::no(part)),
+                // Inside a covariance, two columns that differ in one unit would cancel.
+                (true, _)
+                    if self.releases_each_aggregate()
+                        && !matches!(part, Expr::Column(_) | Expr::TryCast(_)) =>
+                {
+                    return Ok(Transformed::no(part));
+                }
                 (true, Some(_)) => &mut parts.cells,
                 (false, _) => &mut parts.keys,
             };

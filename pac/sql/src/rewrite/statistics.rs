@@ -2,7 +2,6 @@
 
 use arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, ScalarValue, internal_datafusion_err};
-use datafusion::functions::math::expr_fn::sqrt;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Cast, Expr, ExprSchemable, cast, lit, when};
 use pac_core::{Missing, Statistic};
@@ -214,7 +213,7 @@ impl Rewriter {
         Ok((result, Lanes::ANY_VALUE))
     }
 
-    fn input_column(&mut self, pooled: &mut Pooled, expr: Expr) -> Result<String> {
+    pub(super) fn input_column(&mut self, pooled: &mut Pooled, expr: Expr) -> Result<String> {
         if let Some((_, name)) = pooled.computed.iter().find(|(known, _)| *known == expr) {
             return Ok(name.clone());
         }
@@ -224,7 +223,7 @@ impl Rewriter {
     }
 
     /// The column of a number, and how it is stored. To the guards, NaN and infinity are NULL.
-    fn number(&mut self, pooled: &mut Pooled, expr: Expr) -> Result<(String, Storage)> {
+    pub(super) fn number(&mut self, pooled: &mut Pooled, expr: Expr) -> Result<(String, Storage)> {
         let storage = Storage::of(&self.type_of(&expr, &pooled.rel)?).unwrap_or(Storage::Float);
         let expr = if storage == Storage::Float && self.privacy.is_guarded() {
             Op::Finite.call(vec![expr])
@@ -234,7 +233,7 @@ impl Rewriter {
         Ok((self.input_column(pooled, expr)?, storage))
     }
 
-    fn read(
+    pub(super) fn read(
         &mut self,
         pooled: &mut Pooled,
         statistic: Statistic,
@@ -260,7 +259,7 @@ impl Rewriter {
     }
 
     /// The measure that counts the rows in which no argument is NULL, each by `weight`.
-    fn counter(
+    pub(super) fn counter(
         &mut self,
         pooled: &mut Pooled,
         arguments: &[Col],
@@ -289,7 +288,7 @@ impl Rewriter {
         Ok(pooled.measures.input(input, Some(&counted)))
     }
 
-    fn adder(
+    pub(super) fn adder(
         &mut self,
         pooled: &mut Pooled,
         value: &str,
@@ -329,7 +328,12 @@ impl Rewriter {
         Ok(self.read(pooled, Statistic::Total(adder), reading, Lanes::ANY_VALUE))
     }
 
-    fn mean(&mut self, pooled: &mut Pooled, value: &Col, data_type: &DataType) -> Result<Expr> {
+    pub(super) fn mean(
+        &mut self,
+        pooled: &mut Pooled,
+        value: &Col,
+        data_type: &DataType,
+    ) -> Result<Expr> {
         // One unit's total of 64-bit integers could wrap.
         let may_wrap = self.privacy.is_guarded()
             && matches!(value.data_type, DataType::Int64 | DataType::UInt64);
@@ -374,61 +378,5 @@ impl Rewriter {
             Reading::of(&data_type, storage.scale()),
             range,
         ))
-    }
-
-    /// From the means of x, y and their products, each of which the guards bound.
-    fn moment(
-        &mut self,
-        pooled: &mut Pooled,
-        arguments: &[Col],
-        kind: Moment,
-        sample: bool,
-    ) -> Result<(Expr, (f64, f64))> {
-        let mut values = Vec::new();
-        for argument in arguments {
-            values.push(column(
-                self.number(pooled, cast(argument.expr.clone(), DataType::Float64))?.0,
-            ));
-        }
-        let (x, y) = match values.as_slice() {
-            [x, y] => (
-                when(y.clone().is_not_null(), x.clone()).end()?,
-                when(x.clone().is_not_null(), y.clone()).end()?,
-            ),
-            _ => (values[0].clone(), values[0].clone()),
-        };
-        let float = |expr: Expr| Col::new(expr, DataType::Float64, 0);
-        let mut covariance = |a: &Expr, b: &Expr| -> Result<Expr> {
-            let mut mean = |value: Expr| self.mean(pooled, &float(value), &DataType::Float64);
-            Ok(mean(a.clone() * b.clone())? - mean(a.clone())? * mean(b.clone())?)
-        };
-        let at_least = |value: Expr, least: f64| {
-            when(value.clone().lt(lit(least)), lit(least)).otherwise(value)
-        };
-        let mut result = covariance(&x, &y)?;
-        if kind == Moment::Correlation {
-            let spread = at_least(covariance(&x, &x)?, 0.0)? * at_least(covariance(&y, &y)?, 0.0)?;
-            return Ok((
-                when(spread.clone().gt(lit(0.0)), result / sqrt(spread)).end()?,
-                (-1.0, 1.0),
-            ));
-        }
-        if sample {
-            let counter = self.counter(pooled, &[float(x)], None)?;
-            let rows = self.read(
-                pooled,
-                Statistic::Total(counter),
-                Reading::of(&DataType::Int64, 0),
-                Lanes::ANY_VALUE,
-            );
-            let rows = cast(rows, DataType::Float64);
-            result =
-                when(rows.clone().gt(lit(1.0)), result * rows.clone() / (rows - lit(1.0))).end()?;
-        }
-        Ok(match kind {
-            Moment::Variance => (at_least(result, 0.0)?, (0.0, f64::MAX)),
-            Moment::Deviation => (sqrt(at_least(result, 0.0)?), (0.0, f64::MAX)),
-            _ => (result, Lanes::ANY_VALUE),
-        })
     }
 }

@@ -224,10 +224,11 @@ fn common_anchors(rels: &[Rel], cols: &[Col]) -> Vec<Anchor> {
                 .collect(),
         };
         for positions in placements {
-            let is_weak_in = |other: &Rel| {
+            // Whether it is weak, and whether it may be NULL for another reason.
+            let flaws_in = |other: &Rel| {
                 if positions.iter().all(|&position| other.cols[position].source == Source::Padding)
                 {
-                    return Some(true);
+                    return Some((true, true));
                 }
                 let classes: Vec<usize> =
                     positions.iter().map(|&position| other.cols[position].class).collect();
@@ -235,14 +236,15 @@ fn common_anchors(rels: &[Rel], cols: &[Col]) -> Vec<Anchor> {
                     other.owners().first()?.anchors.iter().filter(|theirs| {
                         theirs.domain == anchor.domain && theirs.classes == classes
                     });
-                same.map(|theirs| theirs.weak).min()
+                same.map(|theirs| (theirs.weak, !theirs.is_required)).min()
             };
-            if let Some(weak) = rels.iter().map(is_weak_in).collect::<Option<Vec<bool>>>() {
+            if let Some(flaws) = rels.iter().map(flaws_in).collect::<Option<Vec<_>>>() {
                 let classes = positions.iter().map(|&position| cols[position].class).collect();
                 let found = Anchor {
                     classes,
                     is_unique: false,
-                    weak: weak.contains(&true),
+                    is_required: flaws.iter().all(|(_, optional)| !optional),
+                    weak: flaws.iter().any(|(weak, _)| *weak),
                     ..anchor.clone()
                 };
                 if !common.contains(&found) {

@@ -9,7 +9,7 @@
 mod tests;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, JoinType};
+use datafusion::common::{DFSchema, JoinType, NullEquality};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
     Aggregate, BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, Operator, TableScan, Window,
@@ -80,6 +80,8 @@ struct Taint {
     secret: bool,
     /// The scan whose unit this column's value helps to identify.
     unit: Option<usize>,
+    /// It does so in every row: it is never NULL.
+    firm: bool,
     /// A digest or a mask, and nothing of the rows' values.
     bookkeeping: bool,
 }
@@ -90,12 +92,19 @@ impl Taint {
             protected: self.protected || other.protected,
             secret: self.secret || other.secret,
             unit: None,
+            firm: false,
             bookkeeping: false,
         }
     }
+
+    /// The scans whose units are one where the two values are equal.
+    fn ties(self, other: Self, nulls_match: bool) -> Option<(usize, usize)> {
+        self.unit.zip(other.unit).filter(|_| !nulls_match || self.firm || other.firm)
+    }
 }
 
-const LANES: Taint = Taint { protected: false, secret: true, unit: None, bookkeeping: false };
+const LANES: Taint =
+    Taint { protected: false, secret: true, unit: None, firm: false, bookkeeping: false };
 
 #[derive(Default)]
 struct Flow {
@@ -186,18 +195,17 @@ impl Verifier {
         let id = self.parents.len();
         self.parents.push(id);
         let link = table.parent.iter().flat_map(|parent| &parent.link.columns);
-        let identifying: Vec<String> = table
-            .referenced
-            .iter()
-            .flatten()
-            .chain(link)
-            .cloned()
-            .chain(table.key_columns().into_iter().flatten())
-            .collect();
-        let column = |name: &String| Taint {
-            protected: table.protected.contains(name) || identifying.contains(name),
-            unit: identifying.contains(name).then_some(id),
-            ..Taint::default()
+        let required: Vec<String> =
+            link.cloned().chain(table.key_columns().into_iter().flatten()).collect();
+        let column = |name: &String| {
+            let identifies =
+                required.iter().chain(table.referenced.iter().flatten()).any(|own| own == name);
+            Taint {
+                protected: identifies || table.protected.contains(name),
+                unit: identifies.then_some(id),
+                firm: required.contains(name),
+                ..Taint::default()
+            }
         };
         Ok(Flow {
             columns: scan
@@ -215,11 +223,11 @@ impl Verifier {
         for part in split_conjunction(predicate) {
             if let Expr::BinaryExpr(BinaryExpr {
                 left,
-                op: Operator::Eq | Operator::IsNotDistinctFrom,
+                op: op @ (Operator::Eq | Operator::IsNotDistinctFrom),
                 right,
             }) = part
-                && let (Some(a), Some(b)) =
-                    (taint(left, schema, columns)?.unit, taint(right, schema, columns)?.unit)
+                && let Some((a, b)) = taint(left, schema, columns)?
+                    .ties(taint(right, schema, columns)?, *op != Operator::Eq)
             {
                 self.tie(a, b);
             }
@@ -234,7 +242,7 @@ impl Verifier {
                 taint(left_key, node.left.schema(), &left.columns)?,
                 taint(right_key, node.right.schema(), &right.columns)?,
             );
-            if let (Some(a), Some(b)) = (a.unit, b.unit) {
+            if let Some((a, b)) = a.ties(b, node.null_equality == NullEquality::NullEqualsNull) {
                 self.tie(a, b);
             }
             for (key, schema, flow, other) in [
@@ -248,7 +256,7 @@ impl Verifier {
                 }
             }
         }
-        let both = [&left.columns[..], &right.columns[..]].concat();
+        let mut both = [&left.columns[..], &right.columns[..]].concat();
         if let Some(filter) = &node.filter {
             let Ok(schema) = node.left.schema().join(node.right.schema()) else {
                 return reject("a join's columns are ambiguous");
@@ -273,6 +281,10 @@ impl Verifier {
         {
             return reject("single units decide which public rows exist");
         }
+        for (index, column) in both.iter_mut().enumerate() {
+            let is_padded = if index < left.columns.len() { keeps_right } else { keeps_left };
+            column.firm &= !is_padded;
+        }
         let mut columns = match is_filtering {
             false => both,
             true if keeps_left => left.columns,
@@ -291,6 +303,7 @@ impl Verifier {
             for (column, other) in all.columns.iter_mut().zip(branch.columns) {
                 *column = Taint {
                     unit: column.unit.or(other.unit),
+                    firm: column.firm && other.firm,
                     bookkeeping: column.bookkeeping || other.bookkeeping,
                     ..column.mix(other)
                 };
@@ -328,6 +341,10 @@ impl Verifier {
             let (pool, quantile) = (Pool::of(&call.func), Quantile::of(&call.func));
             let is_guarded = pool.is_some_and(Pool::is_guarded)
                 || quantile.is_some_and(|quantile| quantile.min_units.is_some());
+            let only_bookkeeping = arguments
+                .iter()
+                .zip(&call.params.args)
+                .all(|(taint, expr)| taint.bookkeeping || expr.as_literal().is_some());
             columns.push(match pool {
                 Some(pool) if pool.mode == Mode::PerUnit && within_unit => LANES,
                 _ if pool.is_some() || quantile.is_some() => {
@@ -343,19 +360,14 @@ impl Verifier {
                     pools = true;
                     LANES
                 }
-                _ if !within_unit
-                    && !arguments
-                        .iter()
-                        .zip(&call.params.args)
-                        .all(|(taint, expr)| taint.bookkeeping || expr.as_literal().is_some()) =>
+                // Digests and masks stay what they are, also where a DISTINCT value is the unit's key.
+                _ if only_bookkeeping
+                    && (!within_unit || arguments.iter().any(|taint| taint.bookkeeping)) =>
                 {
-                    return reject("an ordinary aggregate spans several units");
+                    let unit = arguments.first().and_then(|first| first.unit);
+                    Taint { bookkeeping: true, unit, ..LANES }
                 }
-                _ if !within_unit => Taint {
-                    bookkeeping: true,
-                    unit: arguments.first().and_then(|first| first.unit),
-                    ..LANES
-                },
+                _ if !within_unit => return reject("an ordinary aggregate spans several units"),
                 _ => result_of(call.func.name(), &arguments),
             });
         }
@@ -394,8 +406,7 @@ impl Verifier {
 /// The taint of an ordinary aggregate or window function within one unit.
 fn result_of(function: &str, arguments: &[Taint]) -> Taint {
     let mixed = arguments.iter().fold(Taint::default(), |all, &argument| all.mix(argument));
-    let bookkeeping = function == "bit_or" && arguments.iter().all(|argument| argument.bookkeeping);
-    Taint { protected: mixed.protected && function != "count", bookkeeping, ..mixed }
+    Taint { protected: mixed.protected && function != "count", ..mixed }
 }
 
 fn taint(expr: &Expr, schema: &DFSchema, columns: &[Taint]) -> Result<Taint> {
@@ -427,7 +438,12 @@ fn taint(expr: &Expr, schema: &DFSchema, columns: &[Taint]) -> Result<Taint> {
         {
             children[0]
         }
-        (_, Some(Op::Unit(_))) => Taint { unit, bookkeeping: true, ..LANES },
+        (_, Some(Op::Unit(_))) => Taint {
+            unit,
+            firm: children.iter().all(|child| child.firm),
+            bookkeeping: true,
+            ..LANES
+        },
         (_, Some(Op::Attempt(_) | Op::Finite | Op::Weigh | Op::Decimal(..))) => mixed,
         (_, Some(Op::Read(..) | Op::Lift(_) | Op::Indicator)) => LANES,
         (_, Some(_)) => Taint { bookkeeping: true, ..LANES },

@@ -89,7 +89,19 @@ fn broken_plans_are_rejected() -> datafusion::common::Result<()> {
     )?;
     let largest = people("b").aggregate(Vec::<Expr>::new(), [max(col("b.pay"))])?.build()?;
     let exact_count = people("a").aggregate([col("a.city")], [count(col("a.pay"))])?;
+    let padded = |own: &str, other: &str| {
+        let on = (vec![format!("{own}.id")], vec![format!("{other}.id")]);
+        people(own).join(people(other).build()?, JoinType::Left, on, None)
+    };
+    let nulls_meet = padded("a", "b")?.join_detailed(
+        padded("c", "d")?.build()?,
+        JoinType::Inner,
+        (vec!["b.id"], vec!["d.id"]),
+        None,
+        NullEquality::NullEqualsNull,
+    )?;
     let cases = [
+        (by_city(nulls_meet), "different units"),
         (people("a").project([col("a.city")])?, "rows of single units"),
         (people("a").aggregate([col("a.city")], [count(lit(1))])?, "rows of single units"),
         (
