@@ -41,7 +41,7 @@ const SOURCES: &[&str] = &[
     "SELECT id, name a, u.k b, w x, val y FROM u LEFT JOIN p ON u.k = p.k AND w < val",
     "SELECT id, grp a, x b, x, val y FROM u LEFT JOIN e ON id = uid",
     "SELECT uid id, 'n' a, CAST(count(*) AS INT) b, sum(amt) x, max(kind) y FROM o GROUP BY uid",
-    "SELECT id, grp a, k b, val x, k y FROM u UNION ALL SELECT uid, 'o', kind, kind, kind FROM o",
+    "SELECT id, grp a, k b, val x, k y FROM u UNION ALL SELECT uid, 'o', kind, kind x, kind y FROM o",
     "SELECT o1.uid id, 's' a, o1.kind b, o2.amt x, o1.amt y FROM o o1 JOIN o o2 ON o1.uid = o2.uid AND o1.day < o2.day",
     "SELECT uid id, 'w' a, CAST(rank() OVER (PARTITION BY uid ORDER BY day) AS INT) b, sum(amt) OVER (PARTITION BY uid) x, kind y FROM o",
     "SELECT id, grp a, k b, (SELECT count(*) FROM o WHERE uid = id) x, val y FROM u",

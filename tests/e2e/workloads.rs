@@ -151,7 +151,13 @@ fn sqlstorm_gets_its_verdicts() {
             &db,
             &folder,
             |name| std::fs::read_to_string(folder.join(format!("{name}.sql"))).unwrap(),
-            &[],
+            // 500 has two faults, and the other one is lower. The rest use string_agg(DISTINCT ...), which the labels predate.
+            &[
+                ("500", "subquery"),
+                ("25830", "private"),
+                ("28234", "private"),
+                ("29176", "private"),
+            ],
         )
         .await;
     });

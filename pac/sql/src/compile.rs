@@ -7,6 +7,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::DataFusionError;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::Optimizer;
 
 use crate::error::{Code, Error, Result};
 use crate::functions::make_plan_total;
@@ -84,7 +85,16 @@ fn finish(stage: Stage, state: &SessionState, privacy: &Privacy) -> Result<Stage
                 .collect()
         }
     };
-    let mut job = state.optimize(&job)?;
+    // That rule widens sums of decimals, whose types our functions have already been given.
+    let rules = state
+        .optimizers()
+        .iter()
+        .filter(|rule| rule.name() != "single_distinct_aggregation_to_group_by");
+    let mut job = Optimizer::with_rules(rules.cloned().collect()).optimize(
+        state.analyzer().execute_and_check(job, state.config_options(), |_, _| {})?,
+        state,
+        |_, _| {},
+    )?;
     if privacy.is_guarded() {
         job = make_plan_total(job)?;
     }

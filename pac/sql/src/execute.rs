@@ -222,16 +222,19 @@ fn conform(batches: Vec<RecordBatch>, schema: &SchemaRef) -> Result<Vec<RecordBa
     let options = |batch: &RecordBatch| {
         arrow::array::RecordBatchOptions::new().with_row_count(Some(batch.num_rows()))
     };
-    batches
-        .iter()
-        .map(|batch| {
-            Ok(RecordBatch::try_new_with_options(
-                Arc::clone(schema),
-                batch.columns().to_vec(),
-                &options(batch),
-            )?)
-        })
-        .collect()
+    let conform = |batch: &RecordBatch| {
+        let columns = batch
+            .columns()
+            .iter()
+            .zip(schema.fields())
+            .map(|(column, field)| arrow::compute::cast(column, field.data_type()));
+        Ok(RecordBatch::try_new_with_options(
+            Arc::clone(schema),
+            columns.collect::<Result<_, _>>()?,
+            &options(batch),
+        )?)
+    };
+    batches.iter().map(conform).collect()
 }
 
 /// The key enters the plan only here, so no EXPLAIN and no planning error can hold it.

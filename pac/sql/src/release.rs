@@ -149,11 +149,11 @@ impl<'a> Candidates<'a> {
 /// A noised column in its own type and range, and its error bars.
 fn to_arrays(cell: &Cell, noised: &[Option<Noised>]) -> Result<[ArrayRef; 2]> {
     let (least, greatest) = numbers::range(&cell.data_type);
-    let (least, greatest) = (least.max(cell.range.0), greatest.min(cell.range.1));
-    let values = noised
-        .iter()
-        .map(|noised| noised.map_or(0.0, |noised| noised.value.clamp(least, greatest)))
-        .collect();
+    let clamp = |noised: Noised| {
+        let (low, high) = if noised.stddev > 0.0 { cell.range } else { (least, greatest) };
+        noised.value.clamp(least.max(low), greatest.min(high))
+    };
+    let values = noised.iter().map(|noised| noised.map_or(0.0, clamp)).collect();
     let nulls: NullBuffer = noised.iter().map(Option::is_some).collect();
     let unit = 10f64.powi(Storage::of(&cell.data_type).map_or(0, Storage::scale));
     let error_bars: Float64Array =

@@ -2,6 +2,7 @@
 
 mod admin;
 mod limits;
+mod repeats;
 mod table_functions;
 mod tables;
 
@@ -116,8 +117,11 @@ fn standard(mut tokens: Vec<TokenWithSpan>) -> Result<Statement> {
     let policy = tables::extract_policy(&mut tokens)?;
     let mut parser =
         DFParserBuilder::new(tokens).with_recursion_limit(limits::PARSER_DEPTH).build()?;
-    let statement = parser.parse_statement()?;
+    let mut statement = parser.parse_statement()?;
     Words(parser.parser).end()?;
+    if let Standard::Statement(inner) = &mut statement {
+        repeats::name_repeated_columns(inner);
+    }
     let inner = match statement {
         Standard::CreateExternalTable(create) => {
             return Ok(Admin::CreateExternalTable(create, policy).into());

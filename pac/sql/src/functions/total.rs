@@ -111,6 +111,7 @@ fn never_fails(node: &Expr, schema: &DFSchema) -> Result<bool> {
                 Plus | Minus | Multiply => {
                     Ok(left.get_type(schema)?.is_floating() || is_plain_integer(node, schema)?)
                 }
+                BitwiseAnd | BitwiseOr | BitwiseXor => is_plain_integer(node, schema),
                 Divide => {
                     Ok(left.get_type(schema)?.is_floating() && node.get_type(schema)?.is_floating())
                 }

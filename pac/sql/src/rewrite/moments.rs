@@ -65,13 +65,12 @@ impl Rewriter {
             Moment::Correlation => {
                 let spread = not_negative(xx - x.clone() * x)? * not_negative(yy - y.clone() * y)?;
                 let ratio = when(spread.clone().gt(lit(0.0)), result / sqrt(spread)).end()?;
-                if !self.releases_each_aggregate() {
-                    return Ok((ratio, (-1.0, 1.0)));
-                }
                 let mut clamped = when(ratio.clone().gt(lit(1.0)), lit(1.0));
+                let clamped =
+                    clamped.when(ratio.clone().lt(lit(-1.0)), lit(-1.0)).otherwise(ratio)?;
                 (
-                    clamped.when(ratio.clone().lt(lit(-1.0)), lit(-1.0)).otherwise(ratio)?,
-                    Lanes::ANY_VALUE,
+                    clamped,
+                    if self.releases_each_aggregate() { Lanes::ANY_VALUE } else { (-1.0, 1.0) },
                 )
             }
         })

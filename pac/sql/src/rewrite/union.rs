@@ -168,8 +168,10 @@ impl Rewriter {
             if !self.lanes.contains_key(&own) {
                 let everywhere = self.fresh("value");
                 let lifted = self.lift(&column(own), &everywhere, rel)?;
-                let range = self.range_of(&parts[index].expr);
-                self.lanes.entry(everywhere.clone()).and_modify(|lanes| lanes.range = range);
+                // One value gets no noise, so it needs no range, and must not widen the others'.
+                self.lanes
+                    .entry(everywhere.clone())
+                    .and_modify(|lanes| lanes.range = (f64::MAX, f64::MIN));
                 rel.extend(vec![lifted.alias(&everywhere)])?;
                 own = everywhere;
             }

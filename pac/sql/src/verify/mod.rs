@@ -237,12 +237,13 @@ impl Verifier {
 
     fn join(&mut self, node: &Join) -> Result<Flow> {
         let (mut left, mut right) = (self.node(&node.left)?, self.node(&node.right)?);
+        let nulls_match = node.null_equality == NullEquality::NullEqualsNull;
         for (left_key, right_key) in &node.on {
             let (a, b) = (
                 taint(left_key, node.left.schema(), &left.columns)?,
                 taint(right_key, node.right.schema(), &right.columns)?,
             );
-            if let Some((a, b)) = a.ties(b, node.null_equality == NullEquality::NullEqualsNull) {
+            if let Some((a, b)) = a.ties(b, nulls_match) {
                 self.tie(a, b);
             }
             for (key, schema, flow, other) in [
@@ -253,6 +254,8 @@ impl Verifier {
                     key.try_as_col().and_then(|column| schema.maybe_index_of_column(column))
                 {
                     flow.columns[index].protected |= other.protected;
+                    flow.columns[index].firm |=
+                        node.join_type == JoinType::Inner && (other.firm || !nulls_match);
                 }
             }
         }
