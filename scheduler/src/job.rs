@@ -154,6 +154,8 @@ fn classify(message: String) -> Failure {
         if mentions(&[
             "FetchPartitionError",
             "FetchFailed",
+            // Ballista counts a stage's failures only when a fetch fails.
+            " has failed 1 times",
             "Shuffle fetch partition error",
             "ExecutorLost",
             "no executors",

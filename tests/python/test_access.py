@@ -69,7 +69,6 @@ def spent(connection: dbapi.Connection) -> int:
         "EXPLAIN ANALYZE SELECT count(*) FROM customer",
         "CREATE TABLE mine (id INT)",
         "CREATE TABLE mine AS SELECT * FROM customer",
-        "SELECT * INTO mine FROM nation",
         "CREATE VIEW mine AS SELECT * FROM customer",
         "INSERT INTO nation SELECT * FROM nation",
         "DROP TABLE orders",
@@ -285,6 +284,10 @@ def test_the_audit_log_has_verdicts_and_charges_but_no_password(server, admin):
     for text in (str(audit), str(fetch(admin, "SHOW USERS")), server.log.read_text()):
         assert secret not in text
         assert PASSWORD not in text
+
+
+def test_select_into_makes_no_table(analyst):
+    assert "not supported" in failure(analyst, "SELECT * INTO mine FROM nation")
 
 
 def test_only_its_owner_or_an_admin_sees_and_kills_a_query(server, admin, analyst):

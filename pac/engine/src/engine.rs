@@ -149,6 +149,9 @@ impl Engine {
         let options = settings.options_mut();
         // A failing expression gives NULL, so columns are more often nullable than the planner thinks.
         options.execution.skip_physical_aggregate_schema_check = true;
+        if config.memory_limit.is_none() && config.cluster.is_none() {
+            crate::optimizer::prefer_array_joins(options);
+        }
         let mut state =
             session_state(settings, runtime_with(Arc::clone(&stores), config.memory_limit, None)?);
         if config.cluster.is_some() {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{MemTable, TableProvider};
 use datafusion::common::tree_node::TreeNode;
@@ -13,6 +13,7 @@ use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::SessionConfig;
+use futures::TryStreamExt;
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
 use pac_sql::plans::any_node;
@@ -20,7 +21,8 @@ use parking_lot::Mutex;
 
 use crate::catalog::new_id;
 use crate::engine::Engine;
-use crate::optimizer;
+use crate::optimizer::{self, shared};
+use crate::rehearsal::rehearse;
 use crate::sources::{FileTable, Format, Listing};
 
 /// Rows up to this size travel inside a plan.
@@ -87,6 +89,37 @@ impl Runner {
     pub async fn physical(&self, optimized: LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         optimizer::physical_plan(optimized, &self.state).await
     }
+
+    async fn run_here(&self, mut optimized: LogicalPlan) -> Result<SendableRecordBatchStream> {
+        let mut count = 0;
+        // Shared rows cannot spill.
+        while self.engine.config.memory_limit.is_none()
+            && let Some((shape, aggregate)) = shared::repeated_aggregate(&optimized)
+        {
+            let rows = self.start(aggregate).await?;
+            let found = rows.schema();
+            let fields = found.fields().iter().enumerate();
+            let fields = fields
+                .map(|(index, field)| field.as_ref().clone().with_name(format!("column {index}")));
+            let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+            let rename = |batch: RecordBatch| {
+                Ok(RecordBatch::try_new(Arc::clone(&schema), batch.columns().to_vec())?)
+            };
+            let batches =
+                rows.and_then(|batch| std::future::ready(rename(batch))).try_collect().await?;
+            let rows: Arc<dyn TableProvider> = Arc::new(MemTable::try_new(schema, vec![batches])?);
+            count += 1;
+            optimized =
+                shared::reading_instead(optimized, &shape, &format!("shared {count}"), &rows)?;
+        }
+        self.start(optimized).await
+    }
+
+    async fn start(&self, optimized: LogicalPlan) -> Result<SendableRecordBatchStream> {
+        let plan = self.physical(optimized).await?;
+        rehearse(&plan)?;
+        execute_stream(optimizer::with_fused_unit_totals(plan)?, self.state.task_ctx())
+    }
 }
 
 /// Whether a plan reads files, and nothing that only this process has.
@@ -111,16 +144,14 @@ fn suits_cluster(plan: &LogicalPlan) -> bool {
 #[async_trait]
 impl pac_sql::Runner for Runner {
     async fn run_job(&self, plan: LogicalPlan) -> Result<SendableRecordBatchStream> {
+        let Some(cluster) = &self.engine.cluster else { return self.run_here(plan).await };
         let plan = self.physical(plan).await?;
-        crate::rehearsal::rehearse(&plan)?;
-        match &self.engine.cluster {
-            Some(cluster) => cluster.run(plan, &self.state).await,
-            None => execute_stream(plan, self.state.task_ctx()),
-        }
+        rehearse(&plan)?;
+        cluster.run(plan, &self.state).await
     }
 
     async fn run_public(&self, plan: LogicalPlan) -> Result<SendableRecordBatchStream> {
-        execute_stream(self.physical(self.optimize(plan)?).await?, self.state.task_ctx())
+        self.run_here(self.optimize(plan)?).await
     }
 
     async fn table(

@@ -31,3 +31,9 @@ pub use execute::{Charge, Ledger, Runner, SecretSource};
 pub use governed::{Governed, Parent, Rows};
 pub use normalize::check_scalar_subqueries;
 pub use settings::{Level, Output, Privacy};
+
+/// Whether a column of a job holds units' digests. A user's column of that name
+/// would pass too, so only speed may depend on this.
+pub fn is_unit_column(name: &str) -> bool {
+    name.starts_with("unit#")
+}

@@ -246,6 +246,10 @@ impl States {
         };
         if slots.iter().fold(false, |any, &slot| any | (slot == TRASH)) {
             for (row, (slot, &mask)) in slots.iter_mut().zip(masks).enumerate() {
+                if *slot == TRASH {
+                    // An earlier row of this batch may have settled the group.
+                    *slot = self.settled[batch.group(row)];
+                }
                 if *slot == TRASH && mask != 0 && batch.wanted.is_none_or(|wanted| wanted[row]) {
                     let cells = batch.columns.iter().map(|column| column.cell(row));
                     *slot = self.place(

@@ -98,13 +98,28 @@ impl<T: Narrow> Tier<T> {
     ) {
         self.blocks.resize_with(rows.slot_count * halves, Block::default);
         self.loads.resize(rows.slot_count * halves, Load::default());
+        let runs = match rows.only_slot {
+            Some(_) => Some(vec![rows.slots.len()]),
+            None => long_runs(rows.slots),
+        };
         for half in 0..halves {
-            match rows.only_slot {
-                Some(slot) => {
-                    let block = slot as usize * halves + half;
-                    self.add_to_one(cpu, overflow, block, 32 * half, rows.masks, bound, values);
-                }
-                None => self.scatter(cpu, overflow, halves, half, rows, values),
+            let Some(ends) = &runs else {
+                self.scatter(cpu, overflow, halves, half, rows, values);
+                continue;
+            };
+            let mut start = 0;
+            for &end in ends {
+                let block = rows.slots[start] as usize * halves + half;
+                self.add_to_one(
+                    cpu,
+                    overflow,
+                    block,
+                    32 * half,
+                    &rows.masks[start..end],
+                    bound,
+                    values.skip(start),
+                );
+                start = end;
             }
         }
     }
@@ -185,9 +200,31 @@ impl<T: Narrow> Tier<T> {
     }
 }
 
+/// Where each run of one slot ends, if there are few runs.
+#[inline(always)]
+fn long_runs(slots: &[u32]) -> Option<Vec<usize>> {
+    const SAMPLE: usize = 256;
+    let changes = |slots: &[u32]| {
+        slots.iter().zip(&slots[1..]).map(|(a, b)| usize::from(a != b)).sum::<usize>()
+    };
+    if slots.len() < SAMPLE || changes(&slots[..SAMPLE]) > SAMPLE / 16 {
+        return None;
+    }
+    let (mut ends, mut end) = (Vec::new(), 0);
+    while let Some(&slot) = slots.get(end) {
+        let same =
+            |block: &&[u32; 16]| block.iter().fold(true, |all, &other| all & (other == slot));
+        end += 16 * slots[end..].as_chunks().0.iter().take_while(same).count();
+        end += slots[end..].iter().take_while(|&&other| other == slot).count();
+        ends.push(end);
+    }
+    (ends.len() <= slots.len() / 16).then_some(ends)
+}
+
 /// Values that fit an `i64`, however they are stored.
 trait Source: Copy {
     fn from(self, row: usize) -> impl Iterator<Item = i64>;
+    fn skip(self, rows: usize) -> Self;
 }
 
 #[derive(Clone, Copy)]
@@ -198,6 +235,10 @@ impl Source for Ones {
     fn from(self, _: usize) -> impl Iterator<Item = i64> {
         (0..usize::MAX).map(|_| 1)
     }
+
+    fn skip(self, _: usize) -> Self {
+        self
+    }
 }
 
 impl Source for &[i64] {
@@ -205,12 +246,20 @@ impl Source for &[i64] {
     fn from(self, row: usize) -> impl Iterator<Item = i64> {
         self[row..].iter().copied()
     }
+
+    fn skip(self, rows: usize) -> Self {
+        &self[rows..]
+    }
 }
 
 impl Source for &[i128] {
     #[inline(always)]
     fn from(self, row: usize) -> impl Iterator<Item = i64> {
         self[row..].iter().map(|&value| value as i64)
+    }
+
+    fn skip(self, rows: usize) -> Self {
+        &self[rows..]
     }
 }
 

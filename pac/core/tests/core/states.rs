@@ -144,7 +144,10 @@ proptest! {
     #![proptest_config(crate::seeded(150))]
 
     #[test]
-    fn kernels_equal_the_scalar_reference(rows in rows(), paired: bool) {
+    fn kernels_equal_the_scalar_reference(mut rows in rows(), paired: bool, in_runs: bool) {
+        if in_runs {
+            rows.sort_by_key(|row| row.group);
+        }
         for isa in Isa::available() {
             assert_matches_reference(&isa.limit(|| payloads(states_of(&rows, paired))), &rows, paired);
         }

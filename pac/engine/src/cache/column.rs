@@ -3,9 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt16Array, UInt32Array};
+use arrow::array::{
+    Array, ArrayRef, ArrowPrimitiveType, AsArray, BooleanArray, PrimitiveArray, UInt16Array,
+    UInt32Array,
+};
 use arrow::compute::{sort_to_indices, take};
-use arrow::datatypes::{DataType, Field, Schema};
+use arrow::datatypes::{DataType, Date32Type, Decimal128Type, Field, Int64Type, Schema};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::functions_aggregate::min_max::{MaxAccumulator, MinAccumulator};
 use datafusion::logical_expr::{Accumulator, EmitTo};
@@ -86,6 +89,32 @@ fn compact(array: ArrayRef) -> ArrayRef {
     }
 }
 
+fn decode(values: &dyn Array, codes: impl Iterator<Item = u16>) -> Result<ArrayRef> {
+    fn gather<T: ArrowPrimitiveType>(
+        values: &PrimitiveArray<T>,
+        codes: impl Iterator<Item = u16>,
+    ) -> ArrayRef {
+        let known = &values.values()[..];
+        let decoded = codes.map(|code| known[usize::from(code)]).collect::<Vec<_>>();
+        Arc::new(
+            PrimitiveArray::<T>::new(decoded.into(), None)
+                .with_data_type(values.data_type().clone()),
+        )
+    }
+    Ok(match values.data_type() {
+        DataType::Int64 if values.null_count() == 0 => {
+            gather::<Int64Type>(values.as_primitive(), codes)
+        }
+        DataType::Date32 if values.null_count() == 0 => {
+            gather::<Date32Type>(values.as_primitive(), codes)
+        }
+        DataType::Decimal128(..) if values.null_count() == 0 => {
+            gather::<Decimal128Type>(values.as_primitive(), codes)
+        }
+        _ => take(values, &UInt32Array::from_iter_values(codes.map(u32::from)), None)?,
+    })
+}
+
 impl Column {
     /// `array` has at most 2^16 rows.
     pub fn new(array: ArrayRef) -> Result<Self> {
@@ -127,12 +156,11 @@ impl Column {
         match (self, rows) {
             (Self::Plain(values), _) => rows.of(values),
             (Self::Coded { values, codes }, Selection::Range(range)) => {
-                Ok(take(values, &codes.slice(range.start, range.len()), None)?)
+                decode(values, codes.values()[range.clone()].iter().copied())
             }
             (Self::Coded { values, codes }, Selection::Rows(rows)) => {
                 let codes = codes.values();
-                let picked = rows.values().iter().map(|&row| u32::from(codes[row as usize]));
-                Ok(take(values, &UInt32Array::from_iter_values(picked), None)?)
+                decode(values, rows.values().iter().map(|&row| codes[row as usize]))
             }
         }
     }

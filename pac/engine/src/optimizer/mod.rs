@@ -5,23 +5,36 @@
 mod broadcast;
 mod estimate;
 mod join_order;
+pub mod shared;
+mod unit_totals;
 mod wanted_keys;
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
 use pac_sql::functions::narrow_decimal_arithmetic;
 use pac_sql::plans;
 
 pub use broadcast::with_safe_broadcasts;
 use estimate::Estimator;
+pub use unit_totals::with_fused_unit_totals;
 
 /// The share of its keys' range that a join's build side must fill for the keys to index an array.
 const MIN_KEY_DENSITY: f64 = 0.004;
+
+/// Lets joins on integers index an array more readily. An array cannot spill, and may
+/// be far larger than the hash table that it replaces, so this needs unlimited memory.
+pub fn prefer_array_joins(options: &mut ConfigOptions) {
+    options.execution.perfect_hash_join_min_key_density = MIN_KEY_DENSITY;
+    options.execution.perfect_hash_join_small_build_threshold = 1 << 20;
+}
 
 pub async fn physical_plan(
     plan: LogicalPlan,
@@ -42,17 +55,23 @@ pub async fn physical_plan(
         options.optimizer.repartition_joins &= work.built
             * options.execution.target_partitions as f64
             > 4.0 * (work.built + work.probed);
-        // An array cannot spill, and may be far larger than the hash table that it replaces.
-        if matches!(
-            state.runtime_env().memory_pool.memory_limit(),
-            datafusion::execution::memory_pool::MemoryLimit::Infinite
-        ) {
-            let execution = &mut state.config_mut().options_mut().execution;
-            execution.perfect_hash_join_min_key_density = MIN_KEY_DENSITY;
-            execution.perfect_hash_join_small_build_threshold = 1 << 20;
-        }
     }
-    state.query_planner().create_physical_plan(&plan, &state).await
+    let plan = state.query_planner().create_physical_plan(&plan, &state).await?;
+    Ok(plan.transform_up(yield_after_joins)?.data)
+}
+
+/// DataFusion yields only after so many scanned batches. A join can make hours
+/// of work from one, and until it yields its query cannot be cancelled.
+fn yield_after_joins(node: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
+    Ok(
+        match node.is::<CrossJoinExec>()
+            || node.is::<NestedLoopJoinExec>()
+            || node.is::<HashJoinExec>()
+        {
+            true => Transformed::yes(Arc::new(CooperativeExec::new(node))),
+            false => Transformed::no(node),
+        },
+    )
 }
 
 fn narrow_decimals(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {

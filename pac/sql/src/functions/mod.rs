@@ -26,3 +26,13 @@ pub(crate) use scalar::{Comparison, Op, PacFunction};
 pub(crate) use single_value::single_value;
 pub use total::is_lossless;
 pub(crate) use total::{make_plan_total, make_total};
+
+/// Whether one node of an expression may give other values when it runs again.
+/// A job's own functions are called volatile only to keep the optimiser off them.
+pub fn varies_between_runs(node: &datafusion::logical_expr::Expr) -> bool {
+    use datafusion::logical_expr::{Expr, Volatility};
+    match node {
+        Expr::AggregateFunction(call) => call.func.signature().volatility == Volatility::Volatile,
+        other => other.is_volatile_node() && Op::of(other).is_none(),
+    }
+}

@@ -152,7 +152,7 @@ impl TextFile {
             (!csv.has_header).then(|| (0..dialect.columns.len()).collect());
         let (mut header, mut width, mut titles) =
             (csv::ByteRecord::new(), dialect.columns.len(), 0);
-        let mut lacking = Vec::new();
+        let (mut lacking, mut is_spaced) = (Vec::new(), false);
         while reader.read_byte_record(&mut record).map_err(|error| self.unreadable(error))? {
             let line = record.position().map_or(0, csv::Position::line);
             match record.iter().next_back() {
@@ -186,6 +186,11 @@ impl TextFile {
                         .map(|column| names.iter().position(|name| *name == column.source))
                         .collect();
                     (header, width) = (record.clone(), filled.max(dialect.columns.len()));
+                    // As in `id, city`: the space belongs to the delimiter.
+                    is_spaced = header
+                        .iter()
+                        .enumerate()
+                        .all(|(index, name)| name.starts_with(b" ") == (index > 0));
                 } else if lacking.is_empty() || missing.len() < lacking.len() {
                     lacking = missing;
                 }
@@ -203,8 +208,10 @@ impl TextFile {
                 return Err(self.fault(line, what));
             }
             let cell = |&position: &usize| {
+                let field = record.get(position).unwrap_or_default();
+                let bare = field.strip_prefix(b" ").filter(|_| is_spaced && position > 0);
                 Ok(Cell {
-                    text: self.decode(dialect, line, record.get(position).unwrap_or_default())?,
+                    text: self.decode(dialect, line, bare.unwrap_or(field))?,
                     is_string: false,
                 })
             };
