@@ -19,10 +19,11 @@ fn is_official(number: i32, found: &[Vec<String>]) -> bool {
     let tolerance = if number == 17 { 1e-6 } else { 0.0 };
     let row_agrees = |(row, line): (&Vec<String>, &&str)| {
         row.len() == line.split('|').count()
-            && row
-                .iter()
-                .zip(line.split('|'))
-                .all(|(found, official)| agrees(found, official, tolerance))
+            && row.iter().zip(line.split('|')).enumerate().all(|(column, (found, official))| {
+                // tpchgen's copy of Q11 lacks the last two digits of each key.
+                let cut = if (number, column) == (11, 0) { 2 } else { 0 };
+                agrees(&found[..found.len().saturating_sub(cut)], official, tolerance)
+            })
     };
     found.len() == official.len() && found.iter().zip(&official).all(row_agrees)
 }

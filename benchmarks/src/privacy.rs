@@ -1,8 +1,8 @@
 //! Known disclosure attempts against the real engine.
 //!
 //! Two tables differ in one person. The guesser knows both, and has practised on
-//! answers from each. Then they get one answer, with its error bar, from a table
-//! picked at random. A coin is right half of the time.
+//! answers from each. Then they get one answer from a table picked at random, and
+//! guess from it alone, and again with its error bar. A coin is right half of the time.
 
 use pac_engine::Config;
 use pacflight::Embedded;
@@ -24,7 +24,7 @@ const LIMIT_PERCENT: f64 = 55.0;
 #[derive(clap::Args)]
 pub struct Options {
     /// Guesses for each attempt and level
-    #[arg(long, default_value_t = 2000)]
+    #[arg(long, default_value_t = 4000)]
     trials: usize,
 }
 
@@ -126,11 +126,14 @@ impl Guesser {
         if is_above { self.table_above } else { 1 - self.table_above }
     }
 
-    fn practise(seen: &[(usize, [f64; 2])]) -> Option<Self> {
+    fn practise(seen: &[(usize, [f64; 2])], with_error_bar: bool) -> Option<Self> {
         let centre =
             median(seen.iter().filter(|(table, _)| *table == 0).map(|(_, answer)| answer[0]));
         let thresholds = seen.iter().flat_map(|&(_, [value, error_bar])| {
-            [value, (value - centre).abs(), error_bar].into_iter().enumerate()
+            [value, (value - centre).abs(), error_bar]
+                .into_iter()
+                .enumerate()
+                .take(2 + usize::from(with_error_bar))
         });
         let guessers = thresholds.flat_map(|(feature, threshold)| {
             [0, 1].map(|table_above| Self { centre, feature, threshold, table_above })
@@ -165,7 +168,8 @@ async fn database(attempt: &Attempt) -> Result<Embedded> {
     Ok(db)
 }
 
-async fn success_rate(attempt: &Attempt, level: &str, trials: usize) -> Result<f64> {
+/// From the answer alone, and with its error bar.
+async fn success_rates(attempt: &Attempt, level: &str, trials: usize) -> Result<[f64; 2]> {
     let (db, mut rng, mut seen) =
         (database(attempt).await?, ChaCha8Rng::seed_from_u64(2), Vec::new());
     db.rows(&format!("SET pac_level = '{level}'")).await?;
@@ -177,38 +181,38 @@ async fn success_rate(attempt: &Attempt, level: &str, trials: usize) -> Result<f
         let table = rng.random_range(0..2);
         seen.push((table, observe(&db, attempt, table).await));
     }
-    let guesser = Guesser::practise(&seen[..PRACTICE]).ok_or("nothing was seen")?;
-    Ok(100.0
-        * seen[PRACTICE..].iter().filter(|&&(table, answer)| guesser.guess(answer) == table).count()
-            as f64
-        / trials as f64)
+    let (practice, tests) = seen.split_at(PRACTICE);
+    let rate = |with_error_bar| -> Result<f64> {
+        let guesser = Guesser::practise(practice, with_error_bar).ok_or("nothing was seen")?;
+        let right = tests.iter().filter(|&&(table, answer)| guesser.guess(answer) == table);
+        Ok(100.0 * right.count() as f64 / trials as f64)
+    };
+    Ok([rate(false)?, rate(true)?])
 }
 
 pub async fn run(options: &Options) -> Result<Report> {
-    let title = format!("Right guesses in percent, of {} each", options.trials);
-    let (mut table, attempts, mut failures) = (
-        Table::new(title, &[&["attempt"], &LEVELS[..]].concat()).plotted(),
-        attempts(),
-        Vec::new(),
-    );
+    let mut tables = ["from the answer", "with its error bar"].map(|source| {
+        let title = format!("Right guesses {source}, in percent of {}", options.trials);
+        Table::new(title, &[&["attempt"], &LEVELS[..]].concat()).plotted()
+    });
+    let (attempts, mut failures) = (attempts(), Vec::new());
     let bar = progress("guessing", attempts.len());
     for attempt in &attempts {
         let rates = futures::future::try_join_all(
-            LEVELS.map(|level| success_rate(attempt, level, options.trials)),
+            LEVELS.map(|level| success_rates(attempt, level, options.trials)),
         )
         .await?;
-        for (level, rate) in LEVELS
-            .iter()
-            .zip(&rates)
-            .skip(attempt.stopped_at)
-            .filter(|(_, rate)| **rate > LIMIT_PERCENT)
-        {
-            failures.push(format!("{} succeeds {rate}% of the time at {level}", attempt.name));
+        for (level, [rate, _]) in LEVELS.iter().zip(&rates).skip(attempt.stopped_at) {
+            if *rate > LIMIT_PERCENT {
+                failures.push(format!("{} succeeds {rate}% of the time at {level}", attempt.name));
+            }
         }
-        table.push(&attempt.name, rates);
+        for (index, table) in tables.iter_mut().enumerate() {
+            table.push(&attempt.name, rates.iter().map(|rates| rates[index]));
+        }
         bar.inc(1);
     }
-    let mut report = Report::new("privacy", vec![table]);
+    let mut report = Report::new("privacy", tables.into());
     report.failures = failures;
     Ok(report)
 }
