@@ -169,6 +169,7 @@ impl Cluster for BallistaRunner {
         plan: Arc<dyn ExecutionPlan>,
         state: &SessionState,
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
+        let plan = crate::unions::with_staged_branches(plan)?;
         for attempt in 1..=MAX_ATTEMPTS {
             self.wait_for_an_executor().await?;
             match job::attempt(self, Arc::clone(&plan), state).await {

@@ -9,6 +9,7 @@ mod flight;
 mod http;
 mod job;
 mod server;
+mod unions;
 
 use std::sync::Arc;
 

@@ -52,7 +52,7 @@ pub fn launcher() -> (Launcher, TempDir) {
 /// A scheduler and two executors.
 pub async fn cluster() -> (LocalCluster, TempDir) {
     let (launcher, folder) = launcher();
-    (LocalCluster::start(launcher, 2, &[]).await.unwrap(), folder)
+    (LocalCluster::start(launcher, 2, &["--query-timeout", "2m"]).await.unwrap(), folder)
 }
 
 /// Runs a script, and returns the rows of its last statement.
