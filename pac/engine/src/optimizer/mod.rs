@@ -13,9 +13,11 @@ use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::functions_table::generate_series::GenerateSeriesTable;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
@@ -56,6 +58,7 @@ pub async fn physical_plan(
             * options.execution.target_partitions as f64
             > 4.0 * (work.built + work.probed);
     }
+    let plan = plan.transform_up_with_subqueries(keep_series_column)?.data;
     let plan = state.query_planner().create_physical_plan(&plan, &state).await?;
     Ok(plan.transform_up(yield_after_joins)?.data)
 }
@@ -72,6 +75,20 @@ fn yield_after_joins(node: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn
             false => Transformed::no(node),
         },
     )
+}
+
+/// A series that is scanned for no column gets its column back on the way to an executor, and fails there.
+fn keep_series_column(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    match node {
+        LogicalPlan::TableScan(scan)
+            if scan.projected_schema.fields().is_empty()
+                && source_as_provider(&scan.source)?.is::<GenerateSeriesTable>() =>
+        {
+            let whole = LogicalPlanBuilder::scan(scan.table_name, scan.source, None)?.build()?;
+            plans::project(whole, Vec::new()).map(Transformed::yes)
+        }
+        other => Ok(Transformed::no(other)),
+    }
 }
 
 fn narrow_decimals(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
