@@ -51,6 +51,22 @@ pub fn any_node(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bool) 
     !matches!(plan.apply_with_subqueries(visit), Ok(TreeNodeRecursion::Continue))
 }
 
+pub fn is_recursive(plan: &LogicalPlan) -> bool {
+    any_node(plan, |node| matches!(node, LogicalPlan::RecursiveQuery(_)))
+}
+
+pub fn is_subquery(node: &Expr) -> bool {
+    matches!(
+        node,
+        Expr::Exists(_) | Expr::InSubquery(_) | Expr::ScalarSubquery(_) | Expr::SetComparison(_)
+    )
+}
+
+/// Whether one node of an expression reads a subquery, or the row of an outer query.
+pub fn reads_another_query(node: &Expr) -> bool {
+    is_subquery(node) || matches!(node, Expr::OuterReferenceColumn(..))
+}
+
 pub fn reads_private(plan: &LogicalPlan) -> bool {
     any_node(
         plan,

@@ -154,16 +154,7 @@ impl TableProvider for CachedTable {
         &self,
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
-        let needs_a_plan = |part: &Expr| {
-            Ok(matches!(
-                part,
-                Expr::ScalarSubquery(_)
-                    | Expr::Exists(_)
-                    | Expr::InSubquery(_)
-                    | Expr::SetComparison(_)
-                    | Expr::OuterReferenceColumn(..)
-            ))
-        };
+        let needs_a_plan = |part: &Expr| Ok(pac_sql::plans::reads_another_query(part));
         let support = |filter: &&Expr| match filter.is_volatile() || filter.exists(needs_a_plan)? {
             true => Ok(TableProviderFilterPushDown::Unsupported),
             false => Ok(TableProviderFilterPushDown::Exact),

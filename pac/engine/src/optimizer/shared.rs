@@ -43,17 +43,8 @@ impl Shape {
             }
             _ => return None,
         };
-        let is_open = |part: &Expr| {
-            Ok(varies_between_runs(part)
-                || matches!(
-                    part,
-                    Expr::ScalarSubquery(_)
-                        | Expr::Exists(_)
-                        | Expr::InSubquery(_)
-                        | Expr::SetComparison(_)
-                        | Expr::OuterReferenceColumn(..)
-                ))
-        };
+        let is_open =
+            |part: &Expr| Ok(varies_between_runs(part) || plans::reads_another_query(part));
         let columns: Vec<Column> =
             plan.inputs().iter().flat_map(|input| input.schema().columns()).collect();
         let by_position = |part: Expr| {
@@ -82,16 +73,18 @@ impl Shape {
 
 /// The largest aggregate that `plan` holds more than once.
 pub fn repeated_aggregate(plan: &LogicalPlan) -> Option<(Shape, LogicalPlan)> {
-    let (mut seen, mut is_recursive) = (HashMap::new(), false);
+    if plans::is_recursive(plan) {
+        return None;
+    }
+    let mut seen = HashMap::new();
     plans::any_node(plan, |node| {
-        is_recursive |= matches!(node, LogicalPlan::RecursiveQuery(_));
         if let Some(shape) = Shape::of_aggregate(node) {
             let order = seen.len();
             seen.entry(shape).or_insert_with(|| (order, node.clone(), 0)).2 += 1;
         }
-        is_recursive
+        false
     });
-    let repeated = seen.into_iter().filter(|(_, (_, _, count))| *count > 1 && !is_recursive);
+    let repeated = seen.into_iter().filter(|(_, (_, _, count))| *count > 1);
     repeated.min_by_key(|(_, (order, ..))| *order).map(|(shape, (_, node, _))| (shape, node))
 }
 

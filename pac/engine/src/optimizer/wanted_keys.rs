@@ -18,7 +18,7 @@ const WANTED: &str = "wanted key";
 
 pub fn restrict_aggregates(plan: LogicalPlan, estimator: &Estimator) -> Result<LogicalPlan> {
     // The rows of a recursion's last round can be read only once.
-    if plans::any_node(&plan, |node| matches!(node, LogicalPlan::RecursiveQuery(_))) {
+    if plans::is_recursive(&plan) {
         return Ok(plan);
     }
     let restrict = |node: LogicalPlan| {

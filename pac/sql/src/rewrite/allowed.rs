@@ -48,11 +48,7 @@ pub fn check_expr(node: &Expr) -> Result<(), Refusal> {
                 "use the array functions that take no lambda",
             ))
         }
-        Expr::Exists(_)
-        | Expr::InSubquery(_)
-        | Expr::ScalarSubquery(_)
-        | Expr::SetComparison(_)
-        | Expr::OuterReferenceColumn(..) => Err(leftover_subquery()),
+        _ if plans::reads_another_query(node) => Err(leftover_subquery()),
         _ => Ok(()),
     }
 }
@@ -234,15 +230,7 @@ pub fn needs_own_job(plan: &LogicalPlan) -> bool {
 }
 
 pub fn check_no_subquery(node: &LogicalPlan) -> Result<(), Refusal> {
-    let is_subquery = |expr: &Expr| {
-        Ok(matches!(
-            expr,
-            Expr::Exists(_)
-                | Expr::InSubquery(_)
-                | Expr::ScalarSubquery(_)
-                | Expr::SetComparison(_)
-        ))
-    };
+    let is_subquery = |expr: &Expr| Ok(plans::is_subquery(expr));
     match node.expressions().iter().any(|expr| expr.exists(is_subquery).unwrap_or(true)) {
         true => Err(leftover_subquery()),
         false => Ok(()),

@@ -142,7 +142,7 @@ impl Rewriter {
     }
 
     /// A count stays one through the CASE or cast that a subquery or a union puts around it.
-    pub(super) fn range_of(&self, expr: &Expr) -> (f64, f64) {
+    fn range_of(&self, expr: &Expr) -> (f64, f64) {
         let is_count = |expr: &Expr| self.range_of(expr).0 == 0.0;
         let is_never_negative = match expr {
             Expr::Column(column) => {
@@ -153,12 +153,7 @@ impl Rewriter {
                     || ScalarValue::new_zero(&value.data_type()).is_ok_and(|zero| *value >= zero)
             }
             Expr::Cast(Cast { expr, field }) => field.data_type().is_numeric() && is_count(expr),
-            Expr::Case(case) => case
-                .when_then_expr
-                .iter()
-                .map(|(_, result)| result)
-                .chain(&case.else_expr)
-                .all(|result| is_count(result)),
+            Expr::Case(case) => results_of(case).all(is_count),
             _ => false,
         };
         if is_never_negative { (0.0, f64::MAX) } else { Lanes::ANY_VALUE }
@@ -270,15 +265,14 @@ pub fn revealed(expr: &Expr, of_column: &dyn Fn(&Column) -> Option<String>) -> O
     }
 }
 
+fn results_of(case: &datafusion::logical_expr::Case) -> impl Iterator<Item = &Expr> {
+    case.when_then_expr.iter().map(|(_, result)| result).chain(&case.else_expr).map(AsRef::as_ref)
+}
+
 fn has_only_literal_results(expr: &Expr) -> bool {
     match expr {
         Expr::Literal(..) => true,
-        Expr::Case(case) => case
-            .when_then_expr
-            .iter()
-            .map(|(_, result)| result)
-            .chain(&case.else_expr)
-            .all(|result| has_only_literal_results(result)),
+        Expr::Case(case) => results_of(case).all(has_only_literal_results),
         _ => false,
     }
 }
