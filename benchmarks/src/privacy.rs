@@ -49,15 +49,16 @@ fn attempts() -> Vec<Attempt> {
     };
     let mut all = Vec::new();
     for people in [30, 1000] {
-        for function in ["sum", "avg", "max"] {
-            let name = format!("200× outlier among {people}, {function}");
-            all.push(attempt(
-                &name,
-                people,
-                [(USUAL, 1), (200.0 * USUAL, 1)],
-                &format!("{function}(pay)"),
-                1,
-            ));
+        for (label, answer) in [
+            ("sum", "sum(pay)"),
+            ("avg", "avg(pay)"),
+            ("max", "max(pay)"),
+            ("99th percentile", "percentile_cont(0.99) WITHIN GROUP (ORDER BY pay)"),
+            ("stddev", "stddev(pay)"),
+            ("covariance", "covar_pop(pay, id)"),
+        ] {
+            let name = format!("200× outlier among {people}, {label}");
+            all.push(attempt(&name, people, [(USUAL, 1), (200.0 * USUAL, 1)], answer, 1));
         }
     }
     let (near, is_target) =

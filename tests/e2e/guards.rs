@@ -1,6 +1,6 @@
 //! The engine's guards against a plain implementation of what the manual says.
 
-use arrow::array::{Array, AsArray};
+use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type, Int64Type};
 use rand::{RngExt, SeedableRng};
@@ -15,14 +15,66 @@ struct Unit {
     values: Vec<f64>,
 }
 
-/// count(x), sum(x), avg(x), min(x) and max(x) in one world, with threshold `t`.
-fn reference(units: &[&Unit], t: usize, world: usize) -> [Option<f64>; 5] {
-    type Score<'a> = &'a dyn Fn(&Unit) -> f64;
-    let nth_largest = |score: Score| {
-        let mut scores: Vec<f64> = units.iter().map(|unit| score(unit)).collect();
-        scores.sort_by(|a, b| b.total_cmp(a));
-        scores[t - 1]
+type Score<'a> = &'a dyn Fn(&Unit) -> f64;
+
+fn nth_largest(units: &[&Unit], n: usize, score: Score) -> f64 {
+    let mut scores: Vec<f64> = units.iter().map(|unit| score(unit)).collect();
+    scores.sort_by(|a, b| b.total_cmp(a));
+    scores[n - 1]
+}
+
+/// min(x) and max(x) in one world, with threshold `d`.
+fn extremes(units: &[&Unit], d: usize, world: usize) -> Vec<Option<f64>> {
+    let trimmed = |sign: f64| {
+        let extreme =
+            |unit: &Unit| unit.values.iter().map(|value| sign * value).fold(f64::MIN, f64::max);
+        let bound = (units.len() >= 2 * d).then(|| nth_largest(units, d, &extreme))?;
+        let held = units.iter().filter(|unit| unit.mask >> world & 1 == 1);
+        let within = held.map(|unit| extreme(unit)).filter(|&value| value <= bound);
+        Some(sign * within.reduce(f64::max)?)
     };
+    vec![trimmed(-1.0), trimmed(1.0)]
+}
+
+/// What stands for y beside each x, as in [`Y`].
+fn partner(x: f64) -> f64 {
+    x % 1009.0
+}
+
+const Y: &str = "CAST(v AS DOUBLE) % 1009";
+
+/// covar_pop(x, y) in one world, with threshold `t`.
+fn covariance(units: &[&Unit], t: usize, world: usize) -> Option<f64> {
+    if units.len() < 2 * t {
+        return None;
+    }
+    let terms: [fn(f64) -> f64; 5] =
+        [|x| x, partner, |x| x * partner(x), |x| x * x, |x| partner(x) * partner(x)];
+    let count = |unit: &Unit| unit.values.len() as f64;
+    let mean = |unit: &Unit, term: fn(f64) -> f64| {
+        unit.values.iter().map(|&x| term(x)).sum::<f64>() / count(unit)
+    };
+    let mut ordinary = units.to_vec();
+    for (term, sign) in terms.into_iter().flat_map(|term| [(term, 1.0), (term, -1.0)]) {
+        let bound = nth_largest(units, t, &|unit| sign * mean(unit, term));
+        ordinary.retain(|unit| sign * mean(unit, term) <= bound);
+    }
+    if ordinary.len() < t {
+        return None;
+    }
+    let heaviest = nth_largest(units, t, &count);
+    ordinary.retain(|unit| unit.mask >> world & 1 == 1);
+    let weight = |unit: &&Unit| count(unit).min(heaviest);
+    let total = ordinary.iter().map(weight).reduce(|a, b| a + b)?;
+    let [x, y, xy, ..] = terms.map(|term| {
+        ordinary.iter().map(|unit| weight(unit) * mean(unit, term)).sum::<f64>() / total
+    });
+    Some(xy - x * y)
+}
+
+/// count(x), sum(x), avg(x) and covar_pop(x, y) in one world, with threshold `t`.
+fn reference(units: &[&Unit], t: usize, world: usize) -> Vec<Option<f64>> {
+    let nth_largest = |score: Score| nth_largest(units, t, score);
     let held = || units.iter().filter(|unit| unit.mask >> world & 1 == 1);
     let sum = |term: Score| held().map(|unit| term(unit)).reduce(|a, b| a + b);
     let (count, total): (Score, Score) =
@@ -32,7 +84,7 @@ fn reference(units: &[&Unit], t: usize, world: usize) -> [Option<f64>; 5] {
         sum(&|unit| 2.0 * score(unit).clamp(-bound, bound))
     };
     if units.len() < 2 * t {
-        return [clipped(count), clipped(total), None, None, None];
+        return vec![clipped(count), clipped(total), None, None];
     }
     let mean = |unit: &Unit| total(unit) / count(unit);
     let (low, high, heaviest) =
@@ -41,17 +93,7 @@ fn reference(units: &[&Unit], t: usize, world: usize) -> [Option<f64>; 5] {
     let average = sum(&|unit| weight(unit) * mean(unit).clamp(low, high))
         .zip(sum(&weight))
         .map(|(sum, weight)| sum / weight);
-    let trimmed = |sign: f64| {
-        let extreme =
-            |unit: &Unit| unit.values.iter().map(|value| sign * value).fold(f64::MIN, f64::max);
-        let bound = nth_largest(&extreme);
-        held()
-            .map(|unit| extreme(unit))
-            .filter(|&value| value <= bound)
-            .reduce(f64::max)
-            .map(|value| sign * value)
-    };
-    [clipped(count), clipped(total), average, trimmed(-1.0), trimmed(1.0)]
+    vec![clipped(count), clipped(total), average, covariance(units, t, world)]
 }
 
 #[test]
@@ -62,7 +104,7 @@ fn the_engine_agrees_with_a_plain_implementation() {
             .await;
         let masks = rows(&db, "SELECT pac_hash(n) FROM generate_series(0, 399) t(n)").await;
         let (sizes, mut groups, mut literals) =
-            ([1, 2, 3, 4, 5, 6, 7, 9, 11, 12, 30, 400], Vec::new(), Vec::new());
+            ([1, 2, 3, 4, 5, 6, 7, 9, 11, 12, 20, 30, 60, 400], Vec::new(), Vec::new());
         for (group, size) in sizes.into_iter().enumerate() {
             let mut unit = |id: usize| {
                 let (rows, scale) = (
@@ -99,7 +141,7 @@ fn the_engine_agrees_with_a_plain_implementation() {
             ("g > -1 - (SELECT count(*) FROM t)", "x"),
         ] {
             let query = format!(
-                "SELECT g, count(v), sum(v), avg(v), min(v), max(v) FROM (SELECT g, {value} v FROM t WHERE {filter}) GROUP BY g"
+                "SELECT g, count(v), sum(v), avg(v), covar_pop(v, {Y}), min(v), max(v) FROM (SELECT g, {value} v FROM t WHERE {filter}) GROUP BY g"
             );
             let mut shown = Vec::new();
             for batch in batches(&db, &query).await {
@@ -107,7 +149,7 @@ fn the_engine_agrees_with_a_plain_implementation() {
                     batch.column(0).as_primitive::<Int64Type>().values().iter().enumerate()
                 {
                     let units: Vec<&Unit> = groups[group as usize].iter().collect();
-                    let lanes: Vec<_> = (1..6)
+                    let lanes: Vec<_> = (1..7)
                         .map(|column| {
                             cast(
                                 &batch.column(column).as_fixed_size_list().value(row),
@@ -116,24 +158,25 @@ fn the_engine_agrees_with_a_plain_implementation() {
                             .unwrap()
                         })
                         .collect();
-                    let agrees = |t: usize, world: usize| {
-                        reference(&units, t, world).into_iter().zip(&lanes).all(
-                            |(expected, lanes)| match expected {
-                                Some(expected) => {
-                                    lanes.is_valid(world)
-                                        && (lanes.as_primitive::<Float64Type>().value(world)
-                                            - expected)
-                                            .abs()
-                                            < 1e-2
-                                }
-                                None => lanes.is_null(world),
-                            },
-                        )
-                    };
+                    let agrees =
+                        |lanes: &[ArrayRef], expected: &dyn Fn(usize) -> Vec<Option<f64>>| {
+                            (0..64).all(|world| {
+                                lanes.iter().zip(expected(world)).all(|(lanes, expected)| {
+                                    let found = lanes.as_primitive::<Float64Type>().value(world);
+                                    lanes.is_valid(world) == expected.is_some()
+                                        && expected.is_none_or(|value| (found - value).abs() < 1e-2)
+                                })
+                            })
+                        };
                     assert!(
                         (K..=(2 * K).min(units.len()))
-                            .any(|t| (0..64).all(|world| agrees(t, world))),
-                        "no threshold explains group {group} of {query}"
+                            .any(|t| agrees(&lanes[..4], &|world| reference(&units, t, world))),
+                        "no t explains group {group} of {query}"
+                    );
+                    assert!(
+                        (K..=4 * K)
+                            .any(|d| agrees(&lanes[4..], &|world| extremes(&units, d, world))),
+                        "no d explains group {group} of {query}"
                     );
                     shown.push(units.len());
                 }

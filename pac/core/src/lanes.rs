@@ -44,6 +44,8 @@ pub enum Statistic {
         sums: [usize; 5],
     },
     Max(usize),
+    /// The maximum of truth values, among which none is an outlier.
+    Any(usize),
 }
 
 /// One measure of one group in every world.

@@ -18,7 +18,7 @@ pub mod payload;
 pub mod quantile;
 mod state;
 
-pub use guard::{Guard, GuardedPartial, Guards};
+pub use guard::{Guard, GuardedPartial, Guards, Thresholds};
 pub use hash::{HashKey, KeyBytes};
 pub use lanes::{Lanes, Layout, Measure, NULL_CELL, Statistic, from_order_key, order_key};
 pub use noise::{Calibration, Mechanism, Missing, Noised, Secrets};

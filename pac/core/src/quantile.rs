@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use crate::guard::Thresholds;
 use crate::lanes::Lanes;
 use crate::mask::{self, WORLDS};
 use crate::payload::{self, Kind, Result};
@@ -61,37 +62,44 @@ impl Sample {
 
     /// Each world's `percentile_cont(fraction)`, as floats.
     ///
-    /// With a `threshold` t, a unit weighs no more than the one with the t-th
-    /// most rows, values are clipped to what t units reach on either side, and
-    /// there is no result below 2t units.
-    pub fn quantile(mut self, fraction: f64, threshold: Option<usize>) -> Lanes {
-        self.0.sort_unstable_by(|a, b| {
-            a.value.total_cmp(&b.value).then(a.unit.cmp(&b.unit)).then(a.mask.cmp(&b.mask))
+    /// With `thresholds`, a unit weighs no more than the one with the t-th most
+    /// rows, values are clipped to what t units reach on either side, and there is
+    /// no result below 2t units. All percentiles but the median take d for t.
+    pub fn quantile(mut self, fraction: f64, thresholds: Option<Thresholds>) -> Lanes {
+        self.sort();
+        let guarded = thresholds.and_then(|thresholds| self.guard(thresholds, fraction == 0.5));
+        let Guarded { weights, ranges } = guarded.unwrap_or_else(|| Guarded {
+            weights: vec![1.0; self.0.len()],
+            ranges: [(f64::NEG_INFINITY, f64::INFINITY); WORLDS],
         });
-        let mut weights = vec![1.0; self.0.len()];
-        if let Some(threshold) = threshold {
-            self.guard(threshold, &mut weights);
-        }
         let mut totals = [0.0; WORLDS];
         for (row, weight) in self.0.iter().zip(&weights) {
             mask::worlds(row.mask).for_each(|world| totals[world] += weight);
         }
         let positions = totals.map(|total: f64| fraction * (total - 1.0).max(0.0));
-        let below = self.at(&weights, positions.map(f64::floor));
-        let above = self.at(&weights, positions.map(f64::ceil));
-        let present = self.0.iter().fold(0, |present, row| present | row.mask);
+        let [below, above] =
+            [f64::floor, f64::ceil].map(|round| self.at(&weights, &ranges, positions.map(round)));
+        let present = self.0.iter().fold(0, |present, row| present | row.mask)
+            & mask::select(&ranges, |(lowest, highest)| lowest <= highest);
         Lanes::from_floats(present, |world| match below[world] == above[world] {
             true => below[world],
             false => below[world] + (above[world] - below[world]) * positions[world].fract(),
         })
     }
 
+    fn sort(&mut self) {
+        self.0.sort_unstable_by(|a, b| {
+            a.value.total_cmp(&b.value).then(a.unit.cmp(&b.unit)).then(a.mask.cmp(&b.mask))
+        });
+    }
+
     /// Each world's value at a position in its cumulative weight.
-    fn at(&self, weights: &[f64], positions: [f64; WORLDS]) -> [f64; WORLDS] {
+    fn at(&self, weights: &[f64], ranges: &Ranges, positions: [f64; WORLDS]) -> [f64; WORLDS] {
         let (mut passed, mut values, mut open) = ([0.0; WORLDS], [0.0; WORLDS], mask::ALL);
         for (row, weight) in self.0.iter().zip(weights) {
             for world in mask::worlds(row.mask & open) {
-                values[world] = row.value;
+                let (lowest, highest) = ranges[world];
+                values[world] = row.unit.map_or(row.value, |_| row.value.max(lowest).min(highest));
                 passed[world] += weight;
                 if passed[world] > positions[world] {
                     open &= !(1 << world);
@@ -101,8 +109,8 @@ impl Sample {
         values
     }
 
-    /// Bounds each unit's influence. The rows are sorted by value.
-    fn guard(&mut self, threshold: usize, weights: &mut [f64]) {
+    /// Bounds each unit's influence, or drops the units if they are too few. The rows are sorted by value.
+    fn guard(&mut self, thresholds: Thresholds, is_median: bool) -> Option<Guarded> {
         struct Span {
             rows: usize,
             lowest: f64,
@@ -111,15 +119,14 @@ impl Sample {
         let mut units: HashMap<u64, Span> = HashMap::new();
         for row in &self.0 {
             let Some(digest) = row.unit else { continue };
-            let span = units.entry(digest).or_insert(Span {
-                rows: 0,
-                lowest: row.value,
-                highest: row.value,
-            });
+            let first = Span { rows: 0, lowest: row.value, highest: row.value };
+            let span = units.entry(digest).or_insert(first);
             (span.rows, span.highest) = (span.rows + 1, row.value);
         }
+        let threshold = if is_median { thresholds.usual } else { thresholds.outermost };
         if units.len() < 2 * threshold {
-            return self.0.retain(|row| row.unit.is_none() && units.len() < threshold);
+            self.0.retain(|row| row.unit.is_none() && units.len() < thresholds.usual);
+            return None;
         }
         let bar = |score: fn(&Span) -> f64| {
             let mut scores: Vec<f64> = units.values().map(score).collect();
@@ -127,11 +134,39 @@ impl Sample {
         };
         let (heaviest, highest, lowest) =
             (bar(|span| span.rows as f64), bar(|span| span.highest), -bar(|span| -span.lowest));
-        for (row, weight) in self.0.iter_mut().zip(weights) {
-            if let Some(digest) = row.unit {
-                row.value = row.value.min(highest).max(lowest);
-                *weight = (heaviest / units[&digest].rows as f64).min(1.0);
-            }
+
+        let mut ranges = [(f64::INFINITY, f64::NEG_INFINITY); WORLDS];
+        let is_within = |row: &&Row| row.unit.is_some() && (lowest..=highest).contains(&row.value);
+        let within = self.0.iter().filter(is_within);
+        first_in_each_world(within.clone(), |world, value| ranges[world].0 = value);
+        first_in_each_world(within.rev(), |world, value| ranges[world].1 = value);
+        for row in self.0.iter_mut().filter(|row| row.unit.is_some()) {
+            row.value = row.value.min(highest).max(lowest);
         }
+        // Else its place among rows without a unit would still tell an outlier's size.
+        self.sort();
+        let weight = |row: &Row| {
+            row.unit.map_or(1.0, |digest| (heaviest / units[&digest].rows as f64).min(1.0))
+        };
+        Some(Guarded { weights: self.0.iter().map(weight).collect(), ranges })
+    }
+}
+
+type Ranges = [(f64, f64); WORLDS];
+
+struct Guarded {
+    /// By row.
+    weights: Vec<f64>,
+    /// Each world's least and greatest value that needed no clipping. They stand in for
+    /// those that did: on the bound itself all worlds would agree, and release one
+    /// unit's value without noise.
+    ranges: Ranges,
+}
+
+fn first_in_each_world<'a>(rows: impl Iterator<Item = &'a Row>, mut visit: impl FnMut(usize, f64)) {
+    let mut open = mask::ALL;
+    for row in rows {
+        mask::worlds(row.mask & open).for_each(|world| visit(world, row.value));
+        open &= !row.mask;
     }
 }

@@ -1,5 +1,6 @@
 //! Reads a finished guard: thresholds, clipping and trimming.
 
+use super::Thresholds;
 use super::rank::{Rank, Ranking, Unit, header};
 use crate::lanes::{Lanes, Layout, Measure, NULL_CELL, Statistic, float_cell};
 use crate::mask::{self, WORLDS};
@@ -59,23 +60,30 @@ impl GuardedPartial {
     }
 
     /// As [`Partial::statistic`], with no unit's influence above that of the
-    /// `threshold`-th most extreme one.
-    pub fn statistic(&self, layout: &Layout, statistic: Statistic, threshold: usize) -> Lanes {
+    /// most extreme one that its threshold leaves.
+    pub fn statistic(
+        &self,
+        layout: &Layout,
+        statistic: Statistic,
+        thresholds: Thresholds,
+    ) -> Lanes {
         let ranking = match statistic {
             Statistic::Total(measure) => Ranking::Magnitude(measure),
-            Statistic::Max(measure) => Ranking::Largest(measure),
+            Statistic::Max(measure) | Statistic::Any(measure) => Ranking::Largest(measure),
             Statistic::Mean { sum, count } => Ranking::HighMean { sum, count },
             Statistic::JointMean { count, sums, .. } => Ranking::HighMean { sum: sums[0], count },
         };
         let ranked = self.ranked(layout, ranking);
-        if ranked.len() < threshold {
+        if ranked.len() < thresholds.usual {
             // No unit with a value has reached the lanes, so this is the answer without them.
             return self.lanes.statistic(layout, statistic);
         }
+        let is_outermost = matches!(statistic, Statistic::Max(_));
+        let threshold = if is_outermost { thresholds.outermost } else { thresholds.usual };
         match statistic {
             Statistic::Total(measure) => self.clipped_total(layout, measure, &ranked, threshold),
-            _ if ranked.len() < 2 * threshold => self.lanes.statistic(layout, statistic),
-            Statistic::Max(measure) => {
+            _ if ranked.len() < 2 * threshold => Lanes::EMPTY,
+            Statistic::Max(measure) | Statistic::Any(measure) => {
                 let mut lanes = self.lanes.lanes(layout, measure);
                 ranked[threshold - 1..]
                     .iter()

@@ -1,10 +1,10 @@
 //! The state of the `guarded` level: lanes, and the extreme units beside them.
 //!
-//! Input is one complete total for each (group, unit). Clipping needs the `t`
-//! most extreme units of a group, and a mean needs to know whether there are
-//! `2t`, where `t` is at most `2k`. So each group keeps the `4k` most extreme
-//! units of every ranking out of its lanes. A unit outside all of those can
-//! never be clipped, whatever is merged in later, and goes to the lanes for good.
+//! Input is one complete total for each (group, unit). A statistic with the
+//! threshold `t` needs the `t` most extreme units of a group, and to know whether
+//! there are `2t`. So each ranking keeps twice its largest threshold in units out
+//! of the lanes. A unit outside all of those can never be clipped, whatever is
+//! merged in later, and goes to the lanes for good.
 
 mod clip;
 mod rank;
@@ -21,14 +21,28 @@ use crate::state::{Batch, Partial, States};
 pub struct Guards {
     pub layout: Layout,
     pub statistics: Vec<Statistic>,
-    /// `k`: thresholds lie between `k` and `2k`.
+    /// `k`, the least of all thresholds.
     pub min_units: usize,
 }
 
-impl Guards {
-    /// The threshold `t` for a group whose keys have this digest.
-    pub fn threshold(min_units: usize, digest: u64) -> usize {
-        min_units + (digest % (min_units as u64 + 1)) as usize
+/// A group's secret thresholds, each a number of units.
+#[derive(Clone, Copy, Debug)]
+pub struct Thresholds {
+    /// `t`, from `k` to `2k`.
+    pub usual: usize,
+    /// `d`, from `k` to `4k`, for results that rest on a group's outermost units. An
+    /// outlier moves each of those by one rank, and `t` has too few values to hide that.
+    pub outermost: usize,
+}
+
+impl Thresholds {
+    /// For a group whose keys have this digest.
+    pub fn draw(min_units: usize, digest: u64) -> Self {
+        let k = min_units as u64;
+        Self {
+            usual: (k + digest % (k + 1)) as usize,
+            outermost: (k + digest / (k + 1) % (3 * k + 1)) as usize,
+        }
     }
 }
 
@@ -37,14 +51,16 @@ struct Kept {
     /// The parts of the kept units; see [`Unit`].
     words: Vec<i128>,
     units: usize,
-    /// By ranking, the rank that a unit must reach to be kept. `Some` once any
-    /// unit has gone to the lanes, so only in a group of more than `4k` units.
+    /// By ranking, the rank that a unit must reach to be kept. `Some` once a unit
+    /// may have gone to the lanes, which takes a group of more than `4k` units.
     bars: Option<Box<[Rank]>>,
 }
 
 pub struct Guard {
     guards: Guards,
     rankings: Vec<Ranking>,
+    /// A group with more kept units than this is thinned out.
+    capacity: usize,
     lanes: States,
     kept: Vec<Kept>,
     kept_bytes: usize,
@@ -60,7 +76,9 @@ impl Guard {
             }
         }
         let lanes = States::new(guards.layout.clone());
+        let depths = rankings.iter().map(|ranking| ranking.depth(guards.min_units));
         Self {
+            capacity: 2 * depths.sum::<usize>().max(4 * guards.min_units),
             guards,
             rankings,
             lanes,
@@ -135,19 +153,14 @@ impl Guard {
         kept.words.extend(words);
         kept.units += units;
         self.kept_bytes += (kept.words.capacity() - before) * size_of::<i128>();
-        if kept.units > 2 * self.depth() * self.rankings.len().max(1) {
+        if kept.units > self.capacity {
             self.evict(group);
         }
     }
 
-    /// How many units each ranking keeps.
-    fn depth(&self) -> usize {
-        4 * self.guards.min_units
-    }
-
     /// Moves the units that lead no ranking to the lanes.
     fn evict(&mut self, group: usize) {
-        let (layout, depth) = (&self.guards.layout, self.depth());
+        let Guards { layout, min_units, .. } = &self.guards;
         let kept = &mut self.kept[group];
         let units: Vec<Unit> = Unit::split(layout, &kept.words).collect();
         let mut leads = vec![false; units.len()];
@@ -157,7 +170,7 @@ impl Guard {
                 .enumerate()
                 .filter_map(|(index, &unit)| Some((ranking.rank(layout, unit)?, index)))
                 .collect();
-            let mut bar = Rank::LOWEST;
+            let (mut bar, depth) = (Rank::LOWEST, ranking.depth(*min_units));
             if ranks.len() >= depth {
                 bar = ranks.select_nth_unstable_by(depth - 1, |a, b| a.0.highest_first(&b.0)).1.0;
             }
@@ -194,7 +207,7 @@ impl Guard {
 
     /// Appends a group's payload to `out`, and empties the group.
     pub fn take_payload(&mut self, group: usize, out: &mut Vec<u8>) {
-        if self.kept[group].units > self.depth() {
+        if self.kept[group].units > 4 * self.guards.min_units {
             self.evict(group);
         }
         let kept = std::mem::take(&mut self.kept[group]);

@@ -39,7 +39,7 @@ impl Ranking {
     pub fn of(statistic: Statistic) -> Vec<Self> {
         match statistic {
             Statistic::Total(measure) => vec![Self::Magnitude(measure)],
-            Statistic::Max(measure) => vec![Self::Largest(measure)],
+            Statistic::Max(measure) | Statistic::Any(measure) => vec![Self::Largest(measure)],
             Statistic::JointMean { count, sums, .. } => {
                 let means = sums
                     .into_iter()
@@ -54,6 +54,11 @@ impl Ranking {
                 ]
             }
         }
+    }
+
+    /// How many units it keeps: twice the largest threshold that it is read with.
+    pub fn depth(self, min_units: usize) -> usize {
+        min_units * if matches!(self, Self::Largest(_)) { 8 } else { 4 }
     }
 
     /// The score of one row's cells; `None` if it has no value.

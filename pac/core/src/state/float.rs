@@ -17,7 +17,7 @@ impl FloatSums {
         cpu::dispatch(
             #[inline(always)]
             |cpu| {
-                if let Some(slot) = rows.only_slot {
+                if let Some(slot) = rows.only_slot() {
                     for (half, block) in slots[slot as usize].iter_mut().enumerate() {
                         let mut lanes = *block;
                         for (&mask, &value) in rows.masks.iter().zip(values) {

@@ -8,6 +8,7 @@ mod buffer;
 mod extreme;
 mod float;
 mod partial;
+mod routed;
 mod store;
 mod sum;
 mod vector;
@@ -15,6 +16,7 @@ mod vector;
 use buffer::{Buffer, END};
 use partial::Diversity;
 pub use partial::Partial;
+use routed::{Routed, long_runs, without};
 use store::Store;
 
 use crate::cpu;
@@ -105,15 +107,6 @@ impl Batch<'_> {
             (None, None) => ALL,
         }
     }
-}
-
-/// A batch whose rows have found their slots.
-struct Routed<'a> {
-    slots: &'a [u32],
-    masks: &'a [u64],
-    /// The slot of every row, if that is one and the same.
-    only_slot: Option<u32>,
-    slot_count: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -216,15 +209,17 @@ impl States {
         };
         let slots = self.route(batch, masks);
         self.flush();
-        let (any, all) =
-            slots.iter().fold((0, u32::MAX), |(any, all), slot| (any | slot, all & slot));
-        if any == TRASH {
+        if slots.iter().all(|&slot| slot == TRASH) {
             return;
         }
+        let run_ends = cpu::dispatch(
+            #[inline(always)]
+            |_| long_runs(&slots),
+        );
         let rows = Routed {
             slots: &slots,
             masks,
-            only_slot: (any == all).then_some(any),
+            run_ends: run_ends.as_deref(),
             slot_count: self.slot_count,
         };
         for (store, column) in self.stores.iter_mut().zip(batch.columns) {
@@ -232,7 +227,7 @@ impl States {
                 None => store.add(&rows, column.values),
                 Some(valid) => {
                     let slots = without(rows.slots, valid.iter().copied());
-                    store.add(&Routed { slots: &slots, only_slot: None, ..rows }, column.values);
+                    store.add(&Routed { slots: &slots, run_ends: None, ..rows }, column.values);
                 }
             }
         }
@@ -331,7 +326,7 @@ impl States {
             let slots = without(slots, cells.iter().map(|&cell| cell != NULL_CELL));
             cells.iter_mut().filter(|cell| **cell == NULL_CELL).for_each(|cell| *cell = 0);
             store.add(
-                &Routed { slots: &slots, masks, only_slot: None, slot_count: self.slot_count },
+                &Routed { slots: &slots, masks, run_ends: None, slot_count: self.slot_count },
                 Values::I128(cells),
             );
             cells.clear();
@@ -423,9 +418,4 @@ fn masks_of(digests: &[u64]) -> Vec<u64> {
         },
     );
     masks
-}
-
-/// `slots`, with [`TRASH`] wherever `keep` is false.
-fn without(slots: &[u32], keep: impl Iterator<Item = bool>) -> Vec<u32> {
-    slots.iter().zip(keep).map(|(&slot, keep)| if keep { slot } else { TRASH }).collect()
 }

@@ -88,7 +88,9 @@ impl Partial {
     /// A total or a maximum as its measure holds it; a mean as floats.
     pub fn statistic(&self, layout: &Layout, statistic: Statistic) -> Lanes {
         match statistic {
-            Statistic::Total(measure) | Statistic::Max(measure) => self.lanes(layout, measure),
+            Statistic::Total(measure) | Statistic::Max(measure) | Statistic::Any(measure) => {
+                self.lanes(layout, measure)
+            }
             Statistic::Mean { sum, count } | Statistic::JointMean { sum, count, .. } => {
                 let sums = self.lanes(layout, sum);
                 let counts = self.lanes(layout, count).floats(layout.measures[count]);

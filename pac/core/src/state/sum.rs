@@ -98,12 +98,8 @@ impl<T: Narrow> Tier<T> {
     ) {
         self.blocks.resize_with(rows.slot_count * halves, Block::default);
         self.loads.resize(rows.slot_count * halves, Load::default());
-        let runs = match rows.only_slot {
-            Some(_) => Some(vec![rows.slots.len()]),
-            None => long_runs(rows.slots),
-        };
         for half in 0..halves {
-            let Some(ends) = &runs else {
+            let Some(ends) = rows.run_ends else {
                 self.scatter(cpu, overflow, halves, half, rows, values);
                 continue;
             };
@@ -139,7 +135,7 @@ impl<T: Narrow> Tier<T> {
         while next < rows.slots.len() {
             let (blocks, loads) = (&mut self.blocks[..], &mut self.loads[..]);
             let remaining =
-                rows.slots[next..].iter().zip(&rows.masks[next..]).zip(values.from(next));
+                rows.slots[next..].iter().zip(&rows.masks[next..]).zip(values.skip(next).values());
             let mut full = None;
             for ((&slot, &mask), value) in remaining {
                 let block = slot as usize * halves + half;
@@ -181,7 +177,7 @@ impl<T: Narrow> Tier<T> {
             let room = (T::MAX - self.loads[block].magnitude) / bound.max(1);
             let count = room.min((masks.len() - next) as u64) as usize;
             let (mut lanes, mut total) = (self.blocks[block], 0i64);
-            for (&mask, value) in masks[next..next + count].iter().zip(values.from(next)) {
+            for (&mask, value) in masks[next..next + count].iter().zip(values.skip(next).values()) {
                 T::add_masked(cpu, &mut lanes, (mask >> shift) as u32, T::truncate(value));
                 total = total.wrapping_add(value);
             }
@@ -200,30 +196,9 @@ impl<T: Narrow> Tier<T> {
     }
 }
 
-/// Where each run of one slot ends, if there are few runs.
-#[inline(always)]
-fn long_runs(slots: &[u32]) -> Option<Vec<usize>> {
-    const SAMPLE: usize = 256;
-    let changes = |slots: &[u32]| {
-        slots.iter().zip(&slots[1..]).map(|(a, b)| usize::from(a != b)).sum::<usize>()
-    };
-    if slots.len() < SAMPLE || changes(&slots[..SAMPLE]) > SAMPLE / 16 {
-        return None;
-    }
-    let (mut ends, mut end) = (Vec::new(), 0);
-    while let Some(&slot) = slots.get(end) {
-        let same =
-            |block: &&[u32; 16]| block.iter().fold(true, |all, &other| all & (other == slot));
-        end += 16 * slots[end..].as_chunks().0.iter().take_while(same).count();
-        end += slots[end..].iter().take_while(|&&other| other == slot).count();
-        ends.push(end);
-    }
-    (ends.len() <= slots.len() / 16).then_some(ends)
-}
-
 /// Values that fit an `i64`, however they are stored.
 trait Source: Copy {
-    fn from(self, row: usize) -> impl Iterator<Item = i64>;
+    fn values(self) -> impl Iterator<Item = i64>;
     fn skip(self, rows: usize) -> Self;
 }
 
@@ -232,7 +207,8 @@ struct Ones;
 
 impl Source for Ones {
     #[inline(always)]
-    fn from(self, _: usize) -> impl Iterator<Item = i64> {
+    fn values(self) -> impl Iterator<Item = i64> {
+        // Unlike `repeat`, a range zips into a counted loop.
         (0..usize::MAX).map(|_| 1)
     }
 
@@ -241,21 +217,10 @@ impl Source for Ones {
     }
 }
 
-impl Source for &[i64] {
+impl<T: Copy + Into<i128>> Source for &[T] {
     #[inline(always)]
-    fn from(self, row: usize) -> impl Iterator<Item = i64> {
-        self[row..].iter().copied()
-    }
-
-    fn skip(self, rows: usize) -> Self {
-        &self[rows..]
-    }
-}
-
-impl Source for &[i128] {
-    #[inline(always)]
-    fn from(self, row: usize) -> impl Iterator<Item = i64> {
-        self[row..].iter().map(|&value| value as i64)
+    fn values(self) -> impl Iterator<Item = i64> {
+        self.iter().map(|&value| value.into() as i64)
     }
 
     fn skip(self, rows: usize) -> Self {

@@ -1,14 +1,19 @@
 use pac_core::quantile::Sample;
 use pac_core::{
-    Batch, Column, Guard, GuardedPartial, Guards, Layout, Measure, Statistic, Values, mask,
+    Batch, Column, Guard, GuardedPartial, Guards, HashKey, Layout, Measure, Statistic, Thresholds,
+    Values, mask,
 };
 use proptest::prelude::*;
 
 /// A unit's digest, row count, sum and maximum.
 type Totals = (u64, i64, i64, i64);
 
-const STATISTICS: [Statistic; 3] =
-    [Statistic::Total(1), Statistic::Mean { sum: 1, count: 0 }, Statistic::Max(2)];
+const STATISTICS: [Statistic; 4] = [
+    Statistic::Total(1),
+    Statistic::Mean { sum: 1, count: 0 },
+    Statistic::Max(2),
+    Statistic::Any(2),
+];
 
 fn guards() -> Guards {
     let layout = Layout {
@@ -82,7 +87,7 @@ fn reference(units: &[Totals], t: usize, world: usize) -> [Option<f64>; 3] {
 fn units() -> impl Strategy<Value = Vec<Totals>> {
     let unit =
         (any::<u64>(), 1..9i64, prop_oneof![9 => -20..20i64, 1 => -9999..9999i64], -30..30i64);
-    prop_oneof![0..10usize, 10..400usize]
+    prop_oneof![0..20usize, 20..400usize]
         .prop_flat_map(move |count| proptest::collection::vec(unit.clone(), count))
 }
 
@@ -90,15 +95,16 @@ proptest! {
     #![proptest_config(crate::seeded(120))]
 
     #[test]
-    fn guards_equal_the_reference_however_units_are_partitioned(units in units(), t in 2..=4usize, size in 1..200usize) {
+    fn guards_equal_the_reference_however_units_are_partitioned(units in units(), t in 2..=4usize, d in 2..=8usize, size in 1..200usize) {
         let (layout, whole, split) = (guards().layout, guarded(&units, 1000), guarded(&units, size));
         prop_assert_eq!(split.worlds(&layout, t) == 0, units.len() < t);
         for (index, statistic) in STATISTICS.into_iter().enumerate() {
-            let lanes = split.statistic(&layout, statistic, t);
-            prop_assert_eq!(&lanes, &whole.statistic(&layout, statistic, t));
+            let (thresholds, t) = (Thresholds { usual: t, outermost: d }, if index == 2 { d } else { t });
+            let lanes = split.statistic(&layout, statistic, thresholds);
+            prop_assert_eq!(&lanes, &whole.statistic(&layout, statistic, thresholds));
             let values = lanes.floats(if index == 1 { Measure::FloatSum } else { Measure::Sum });
             for (world, value) in values.into_iter().enumerate() {
-                let expected = reference(&units, t, world)[index];
+                let expected = reference(&units, t, world)[index.min(2)];
                 prop_assert_eq!(mask::holds(lanes.present, world), expected.is_some());
                 prop_assert!((value - expected.unwrap_or(0.0)).abs() < 1e-9, "{:?}: {} for {:?}", statistic, value, expected);
             }
@@ -125,12 +131,58 @@ proptest! {
     }
 }
 
+fn both(threshold: usize) -> Option<Thresholds> {
+    Some(Thresholds { usual: threshold, outermost: threshold })
+}
+
+#[test]
+fn rows_without_a_unit_do_not_show_an_outliers_size() {
+    let lanes = |outlier: f64, fraction: f64| {
+        let mut sample = Sample::default();
+        (0..30).for_each(|unit| sample.push(Some(unit), u64::MAX, unit as f64));
+        sample.push(Some(99), u64::MAX, outlier);
+        [1e3, 1e9].into_iter().for_each(|public| sample.push(None, u64::MAX, public));
+        sample.quantile(fraction, both(5))
+    };
+    for percent in 0..=100 {
+        assert_eq!(lanes(100.0, percent as f64 / 100.0), lanes(1e6, percent as f64 / 100.0));
+    }
+    assert_eq!(lanes(1e6, 1.0).floats(Measure::FloatSum)[0], 1e9);
+}
+
 #[test]
 fn one_unit_with_many_rows_cannot_move_a_guarded_median() {
     let mut sample = Sample::default();
     (0..40).for_each(|unit| sample.push(Some(unit), u64::MAX, unit as f64));
     (0..1000).for_each(|_| sample.push(Some(99), u64::MAX, 1e6));
     assert_eq!(sample.clone().quantile(0.5, None).floats(Measure::FloatSum)[0], 1e6);
-    assert_eq!(sample.clone().quantile(0.5, Some(5)).floats(Measure::FloatSum)[0].round(), 20.0);
-    assert_eq!(sample.quantile(0.5, Some(21)).present, 0);
+    assert_eq!(sample.clone().quantile(0.5, both(5)).floats(Measure::FloatSum)[0].round(), 20.0);
+    assert_eq!(sample.quantile(0.5, both(21)).present, 0);
+}
+
+#[test]
+fn a_guarded_percentile_at_either_end_differs_between_worlds() {
+    let key = HashKey::from_words([1, 2]);
+    let digests = key.digest_integers(&(0..100).collect::<Vec<_>>());
+    let mut sample = Sample::default();
+    for (value, &digest) in digests.iter().enumerate() {
+        sample.push(Some(digest), mask::of_digest(digest), value as f64);
+    }
+    let ends =
+        [0.0, 1.0].map(|end| sample.clone().quantile(end, both(10)).floats(Measure::FloatSum));
+    for world in 0..64 {
+        let mut held = (9..=90).filter(|&unit| mask::holds(mask::of_digest(digests[unit]), world));
+        assert_eq!(ends[0][world], held.next().unwrap() as f64);
+        assert_eq!(ends[1][world], held.next_back().unwrap() as f64);
+    }
+}
+
+#[test]
+fn thresholds_take_every_pair_of_values_equally_often() {
+    let mut seen = [[0; 7]; 3];
+    for digest in 0..210 {
+        let drawn = Thresholds::draw(2, digest);
+        seen[drawn.usual - 2][drawn.outermost - 2] += 1;
+    }
+    assert_eq!(seen, [[10; 7]; 3]);
 }

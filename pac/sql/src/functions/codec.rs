@@ -162,6 +162,7 @@ pub(super) mod statistics {
         Mean { sum: usize, count: usize },
         JointMean { sum: usize, count: usize, sums: [usize; 5] },
         Max(usize),
+        Any(usize),
     }
 
     #[derive(Serialize, Deserialize)]

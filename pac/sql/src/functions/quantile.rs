@@ -10,7 +10,7 @@ use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility,
 };
 use pac_core::quantile::Sample;
-use pac_core::{Guards, Measure, mask};
+use pac_core::{Measure, Thresholds, mask};
 use serde::{Deserialize, Serialize};
 
 use super::lanes;
@@ -114,12 +114,9 @@ impl Accumulator for Sampling {
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
-        let threshold = self
-            .quantile
-            .min_units
-            .map(|min_units| Guards::threshold(min_units, self.group.unwrap_or(0)));
-        let result =
-            self.sample.clone().quantile(f64::from_bits(self.quantile.fraction), threshold);
+        let (fraction, group) = (f64::from_bits(self.quantile.fraction), self.group.unwrap_or(0));
+        let thresholds = self.quantile.min_units.map(|k| Thresholds::draw(k, group));
+        let result = self.sample.clone().quantile(fraction, thresholds);
         let values = Float64Array::new(
             result.floats(Measure::FloatSum).to_vec().into(),
             lanes::nulls(vec![result.present]),

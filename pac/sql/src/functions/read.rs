@@ -11,7 +11,7 @@ use arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::Result;
 use pac_core::mask::{self, ALL, WORLDS};
 use pac_core::{
-    GuardedPartial, Guards, Lanes, Layout, Measure, Partial, Statistic, from_order_key,
+    GuardedPartial, Lanes, Layout, Measure, Partial, Statistic, Thresholds, from_order_key,
 };
 use serde::{Deserialize, Serialize};
 
@@ -53,7 +53,7 @@ impl fmt::Display for Reading {
 /// One decoded payload.
 enum Group<'a> {
     Plain(&'a Partial),
-    Guarded(&'a GuardedPartial, usize),
+    Guarded(&'a GuardedPartial, Thresholds),
 }
 
 impl Group<'_> {
@@ -61,7 +61,7 @@ impl Group<'_> {
         match self {
             Self::Plain(partial) if check_diversity && !partial.is_diverse() => 0,
             Self::Plain(partial) => partial.worlds(),
-            Self::Guarded(partial, threshold) => partial.worlds(layout, *threshold),
+            Self::Guarded(partial, thresholds) => partial.worlds(layout, thresholds.usual),
         }
     }
 
@@ -69,7 +69,7 @@ impl Group<'_> {
         match self {
             Self::Plain(partial) if !partial.is_diverse() => Lanes::EMPTY,
             Self::Plain(partial) => partial.statistic(layout, statistic),
-            Self::Guarded(partial, threshold) => partial.statistic(layout, statistic, *threshold),
+            Self::Guarded(partial, thresholds) => partial.statistic(layout, statistic, *thresholds),
         }
     }
 }
@@ -86,7 +86,7 @@ fn for_each_group(
         if pool.is_guarded() {
             guarded.decode(&layout, payload).map_err(payload_error)?;
             let digest = arguments[1].as_primitive::<UInt64Type>().value(row);
-            visit(&layout, Group::Guarded(&guarded, Guards::threshold(pool.min_units, digest)));
+            visit(&layout, Group::Guarded(&guarded, Thresholds::draw(pool.min_units, digest)));
         } else {
             plain.decode(&layout, payload).map_err(payload_error)?;
             visit(&layout, Group::Plain(&plain));
@@ -139,7 +139,7 @@ impl Reading {
                 (Statistic::Total(_), _) => {
                     integers.extend(lanes.cells.map(|total| self.factor.of_integer(total)))
                 }
-                (Statistic::Max(measure), _) => {
+                (Statistic::Max(measure) | Statistic::Any(measure), _) => {
                     let flip =
                         if matches!(pool.inputs[measure], Input::Min { .. }) { !0 } else { 0 };
                     match storage {

@@ -198,10 +198,16 @@ impl Rewriter {
                 Additive::Mean => self.mean(pooled, &call.arguments[0], &call.data_type)?,
             },
             Method::Extreme { largest } => {
-                self.extreme(pooled, value(), largest, Lanes::ANY_VALUE)?
+                self.extreme(pooled, value(), largest, Statistic::Max, Lanes::ANY_VALUE)?
             }
             Method::Logical { largest } => self
-                .extreme(pooled, cast(value(), DataType::Int64), largest, (0.0, 1.0))?
+                .extreme(
+                    pooled,
+                    cast(value(), DataType::Int64),
+                    largest,
+                    Statistic::Any,
+                    (0.0, 1.0),
+                )?
                 .eq(lit(1i64)),
             Method::Moment { kind, sample } => {
                 return self.moment(pooled, &call.arguments, kind, sample);
@@ -364,6 +370,7 @@ impl Rewriter {
         pooled: &mut Pooled,
         value: Expr,
         largest: bool,
+        statistic: fn(usize) -> Statistic,
         range: (f64, f64),
     ) -> Result<Expr> {
         let data_type = self.type_of(&value, &pooled.rel)?;
@@ -372,11 +379,6 @@ impl Rewriter {
         let measure = pooled
             .measures
             .input(if largest { Input::Max { wide } } else { Input::Min { wide } }, Some(&value));
-        Ok(self.read(
-            pooled,
-            Statistic::Max(measure),
-            Reading::of(&data_type, storage.scale()),
-            range,
-        ))
+        Ok(self.read(pooled, statistic(measure), Reading::of(&data_type, storage.scale()), range))
     }
 }
