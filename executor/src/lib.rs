@@ -13,6 +13,7 @@ pub mod etcd;
 mod link;
 mod server;
 mod service;
+mod stages;
 mod tls;
 mod work_dir;
 

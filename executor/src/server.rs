@@ -29,6 +29,7 @@ use tonic::transport::server::TcpIncoming;
 use crate::activity::Activity;
 use crate::link::Link;
 use crate::service::Control;
+use crate::stages::Stages;
 use crate::work_dir::WorkDir;
 use crate::{ClusterTls, EtcdOptions, MAX_MESSAGE_BYTES, with_causes};
 
@@ -115,7 +116,7 @@ fn assemble(
     let config = SessionConfig::new_with_ballista()
         .with_ballista_use_tls(true)
         .with_ballista_override_create_grpc_client_endpoint(options.tls.for_ballista("executor"));
-    Ok(Executor::with_default_execution_engine(
+    Ok(Executor::new(
         registration,
         &work_dir.jobs().to_string_lossy(),
         Arc::new(move |_| Ok(Arc::clone(&runtime))),
@@ -123,6 +124,7 @@ fn assemble(
         Arc::new(functions),
         activity,
         options.cores,
+        Arc::new(Stages::default()),
     ))
 }
 
@@ -144,6 +146,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<()> {
         id: id.clone(),
         address: format!("{}:{}", address.0, address.1),
         cores: options.cores as u64,
+        memory_limit: options.memory_limit.map(|bytes| bytes as u64),
         ..ExecutorInfo::default()
     };
     tracing::info!(id, address = info.address, cores = options.cores, "executor started");

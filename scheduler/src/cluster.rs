@@ -16,7 +16,7 @@ use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionConfig;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
-use pac_engine::{Cluster, Error, ExecutorInfo, Result};
+use pac_engine::{Cluster, Error, ExecutorInfo, Result, largest_broadcast};
 use pacflight_executor::{
     ClusterTls, MAX_MESSAGE_BYTES, REPORT_HEADER, VERSION, VERSION_HEADER, with_causes,
 };
@@ -33,6 +33,11 @@ pub type Ballista = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
 
 /// How often a job may start before its query fails.
 const MAX_ATTEMPTS: u32 = 8;
+
+const MAX_BROADCAST_BYTES: u64 = 512 << 20;
+
+/// Ballista may broadcast a side of this size by its own choice.
+const SMALL_BYTES: usize = 10 << 20;
 
 pub struct BallistaRunner {
     pub ballista: Ballista,
@@ -145,9 +150,11 @@ impl BallistaRunner {
 #[async_trait]
 impl Cluster for BallistaRunner {
     fn configure(&self, config: SessionConfig) -> SessionConfig {
-        let cores: u64 = self.recent_reports().iter().map(|report| report.cores).sum();
-        // Every task reads a broadcast side, so the more cores, the smaller it must be.
-        let broadcast_bytes = ((256 << 20) / cores.max(1)).clamp(10 << 20, 64 << 20);
+        let reports = self.recent_reports();
+        let cores: u64 = reports.iter().map(|report| report.cores).sum();
+        // Each task holds its own copy of a broadcast side, and needs room for more than that.
+        let room = |report: &ExecutorInfo| Some(report.memory_limit? / report.cores.max(1) / 4);
+        let broadcast_bytes = reports.iter().filter_map(room).fold(MAX_BROADCAST_BYTES, u64::min);
         config
             .with_option_extension(BallistaConfig::default())
             .ballista_restricted_configuration()
@@ -157,7 +164,6 @@ impl Cluster for BallistaRunner {
             .with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES)
             .set_bool("datafusion.optimizer.prefer_hash_join", true)
             .set_u64("datafusion.optimizer.hash_join_single_partition_threshold", broadcast_bytes)
-            .set_u64("ballista.optimizer.broadcast_join_threshold_bytes", broadcast_bytes)
             // One partition a task, so that a small job still spreads over the executors.
             .set_str("ballista.scheduler.max_partitions_per_task", "1")
             // A failed fetch restarts the job, so it should fail soon.
@@ -170,9 +176,16 @@ impl Cluster for BallistaRunner {
         state: &SessionState,
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
         let plan = crate::unions::with_staged_branches(plan)?;
+        // Ballista undoes every broadcast above its threshold, and makes every one below.
+
+        let mut state = state.clone();
+        let options = state.config_mut().options_mut();
+        let limit = options.optimizer.hash_join_single_partition_threshold;
+        let threshold = largest_broadcast(&plan)?.min(limit).max(SMALL_BYTES) + 1;
+        options.set("ballista.optimizer.broadcast_join_threshold_bytes", &threshold.to_string())?;
         for attempt in 1..=MAX_ATTEMPTS {
             self.wait_for_an_executor().await?;
-            match job::attempt(self, Arc::clone(&plan), state).await {
+            match job::attempt(self, Arc::clone(&plan), &state).await {
                 Ok(rows) => return Ok(rows),
                 Err(Failure::Final(error)) => return Err(error.into()),
                 Err(Failure::ExecutorLost) => {

@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 
 use crate::catalog::new_id;
 use crate::engine::Engine;
+use crate::operators::{Memory, with_own_operators};
 use crate::optimizer::{self, shared};
 use crate::rehearsal::rehearse;
 use crate::sources::{FileTable, Format, Listing};
@@ -33,6 +34,7 @@ pub struct ExecutorInfo {
     pub id: String,
     pub address: String,
     pub cores: u64,
+    pub memory_limit: Option<u64>,
     /// The tasks that it has finished.
     pub tasks: u64,
     /// How often other executors have fetched its shuffle files.
@@ -118,7 +120,8 @@ impl Runner {
     async fn start(&self, optimized: LogicalPlan) -> Result<SendableRecordBatchStream> {
         let plan = self.physical(optimized).await?;
         rehearse(&plan)?;
-        execute_stream(optimizer::with_fused_unit_totals(plan)?, self.state.task_ctx())
+        let memory = self.engine.config.memory_limit.map_or(Memory::Unlimited, |_| Memory::Limited);
+        execute_stream(with_own_operators(plan, memory)?, self.state.task_ctx())
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::FieldRef;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinType, Result};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -22,8 +22,32 @@ pub fn with_safe_broadcasts(state: SessionState) -> SessionState {
     SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build()
 }
 
+/// The size of the largest side that `plan` broadcasts.
+pub fn largest_broadcast(plan: &Arc<dyn ExecutionPlan>) -> Result<usize> {
+    let mut largest = 0;
+    plan.apply(|node| {
+        let join = node.downcast_ref::<HashJoinExec>();
+        let join = join
+            .filter(|join| join.null_aware || *join.partition_mode() == PartitionMode::CollectLeft);
+        largest = largest.max(join.and_then(|join| bytes(join.left().as_ref())).unwrap_or(0));
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(largest)
+}
+
 #[derive(Debug)]
 struct SafeBroadcasts;
+
+/// Every task reads a broadcast side. Up to this much in all, that beats two shuffles anyway.
+const CHEAP_BYTES: usize = 256 << 20;
+
+/// Whether a task can hold the build side, and sending it to all moves less than a shuffle of both sides.
+fn is_worth_broadcasting(join: &HashJoinExec, config: &ConfigOptions) -> bool {
+    let Some(built) = bytes(join.left().as_ref()) else { return false };
+    let shuffled = built.saturating_add(bytes(join.right().as_ref()).unwrap_or(0));
+    built < config.optimizer.hash_join_single_partition_threshold
+        && built.saturating_mul(config.execution.target_partitions) <= shuffled.max(CHEAP_BYTES)
+}
 
 /// Never less than Ballista's own estimate.
 fn bytes(plan: &dyn ExecutionPlan) -> Option<usize> {
@@ -66,9 +90,7 @@ impl PhysicalOptimizerRule for SafeBroadcasts {
                     | JoinType::RightAnti
                     | JoinType::RightMark
             );
-            let is_small = bytes(join.left().as_ref())
-                .is_some_and(|bytes| bytes < config.optimizer.hash_join_single_partition_threshold);
-            let mode = if is_safe && is_small {
+            let mode = if is_safe && is_worth_broadcasting(join, config) {
                 PartitionMode::CollectLeft
             } else {
                 PartitionMode::Partitioned

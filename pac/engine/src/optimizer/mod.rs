@@ -6,7 +6,6 @@ mod broadcast;
 mod estimate;
 mod join_order;
 pub mod shared;
-mod unit_totals;
 mod wanted_keys;
 
 use std::sync::Arc;
@@ -24,9 +23,8 @@ use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJo
 use pac_sql::functions::narrow_decimal_arithmetic;
 use pac_sql::plans;
 
-pub use broadcast::with_safe_broadcasts;
+pub use broadcast::{largest_broadcast, with_safe_broadcasts};
 use estimate::Estimator;
-pub use unit_totals::with_fused_unit_totals;
 
 /// The share of its keys' range that a join's build side must fill for the keys to index an array.
 const MIN_KEY_DENSITY: f64 = 0.004;

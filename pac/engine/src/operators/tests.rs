@@ -1,0 +1,139 @@
+//! Our operators against the ones that they replace.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Decimal128Array, Int64Array, RecordBatch, UInt64Array};
+use arrow::util::pretty::pretty_format_batches;
+use datafusion::catalog::MemTable;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::physical_plan::{collect, displayable};
+use datafusion::prelude::{SessionConfig, SessionContext};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use super::{Memory, with_own_operators};
+
+fn context() -> SessionContext {
+    let config = SessionConfig::new().with_target_partitions(3).with_batch_size(1500);
+    SessionContext::new_with_config(config.with_repartition_joins(false))
+}
+
+/// In three partitions, the last of which is empty.
+fn register(context: &SessionContext, name: &str, columns: Vec<(&str, ArrayRef)>) {
+    let rows = RecordBatch::try_from_iter(columns).unwrap();
+    let mut partitions = vec![Vec::new(); 3];
+    for (index, start) in (0..rows.num_rows()).step_by(1100).enumerate() {
+        partitions[index % 2].push(rows.slice(start, (rows.num_rows() - start).min(1100)));
+    }
+    let table = MemTable::try_new(rows.schema(), partitions).unwrap();
+    context.register_table(name, Arc::new(table)).unwrap();
+}
+
+/// The sorted rows, through our operators if they must include `operator`.
+async fn rows(context: &SessionContext, query: &str, own: Option<(&str, Memory)>) -> Vec<String> {
+    let mut plan = context.sql(query).await.unwrap().create_physical_plan().await.unwrap();
+    if let Some((operator, memory)) = own {
+        plan = with_own_operators(plan, memory).unwrap();
+        let shown = displayable(plan.as_ref()).indent(false).to_string();
+        assert!(shown.lines().any(|line| line.trim() == operator), "{shown}");
+    }
+    let batches = collect(plan, context.task_ctx()).await.unwrap();
+    let text = pretty_format_batches(&batches).unwrap().to_string();
+    let mut lines: Vec<_> =
+        text.lines().filter(|line| line.starts_with('|')).skip(1).map(str::to_owned).collect();
+    lines.sort();
+    lines
+}
+
+#[tokio::test]
+async fn array_joins_equal_hash_joins() {
+    type Keys = fn(i64, &mut StdRng) -> Option<i64>;
+    let patterns: [(&str, Keys); 8] = [
+        ("sorted and unique", |row, _| Some(row)),
+        ("shuffled and unique", |row, _| Some(row * 7 % 5003 - 40)),
+        ("sorted and repeated", |row, _| Some(row / 2 * 3)),
+        ("with NULLs", |_, rng| rng.random_bool(0.8).then(|| rng.random_range(-40..3000))),
+        ("sorted around NULLs", |row, _| (row % 5 != 0).then_some(row)),
+        ("at the top", |row, _| Some(i64::MAX - row)),
+        ("at the bottom", |row, _| Some(i64::MIN + row)),
+        ("too far apart", |row, _| Some([i64::MIN + row, row, i64::MAX - row][row as usize % 3])),
+    ];
+    let hot: (&str, Keys) =
+        ("more partners than a batch", |row, _| Some(if row < 1700 { 9 } else { row }));
+    let (mut rng, mut matches) = (StdRng::seed_from_u64(1), 0);
+    for (built, build_keys) in patterns.into_iter().chain([hot]) {
+        for (probed, probe_keys) in [patterns[0], patterns[3], patterns[7]] {
+            let context = context();
+            for (name, count, keys) in [("a", 2400, build_keys), ("b", 3500, probe_keys)] {
+                let keys: Int64Array = (0..count).map(|row| keys(row, &mut rng)).collect();
+                let values = Int64Array::from_iter_values(0..count);
+                register(&context, name, vec![("k", Arc::new(keys)), ("v", Arc::new(values))]);
+            }
+            for query in [
+                "SELECT * FROM a JOIN b ON a.k = b.k",
+                "SELECT b.v FROM a JOIN b ON a.k = b.k AND (a.v + b.v) % 3 > 0",
+                "SELECT count(*) FROM a JOIN b ON TRY_CAST(a.k AS INT) = TRY_CAST(b.k AS INT)",
+            ] {
+                let expected = rows(&context, query, None).await;
+                let found = rows(&context, query, Some(("ArrayJoin", Memory::Limited))).await;
+                assert!(found == expected, "{built} with {probed}: {query}");
+                matches += found.len();
+            }
+        }
+    }
+    assert!(matches > 10_000);
+}
+
+#[tokio::test]
+async fn unit_totals_equal_the_ordinary_aggregate() {
+    let (context, mut rng) = (context(), StdRng::seed_from_u64(2));
+    let digests: Vec<u64> = (0..300).map(|_| rng.random()).chain([0]).collect();
+    let (mut groups, mut units) = (Vec::new(), Vec::new());
+    while groups.len() < 6000 {
+        let run = groups.len() + rng.random_range(1..5);
+        groups.resize(run, rng.random_bool(0.9).then(|| rng.random_range(0..4i64)));
+        units.resize(run, digests.get(rng.random_range(0..310)).copied());
+    }
+    let mut decimals = |bound: i128, share: f64| -> ArrayRef {
+        let value = |_| rng.random_bool(share).then(|| rng.random_range(-bound..bound));
+        Arc::new(groups.iter().map(value).collect::<Decimal128Array>())
+    };
+    let (wide, edge, rare) = (decimals(1 << 100, 1.0), decimals(1 << 63, 0.9), decimals(99, 0.1));
+    let (groups, units) = (Arc::new(Int64Array::from(groups)), Arc::new(UInt64Array::from(units)));
+    register(
+        &context,
+        "t",
+        vec![("g", groups), ("unit#1", units), ("wide", wide), ("edge", edge), ("rare", rare)],
+    );
+    let mut calls =
+        ["sum(wide)", "sum(edge)", "count(rare)", "count(*)", "sum(g)"].map(str::to_owned).to_vec();
+    // Enough for a second word of flags.
+    calls.extend((2..32).map(|factor| format!("sum(rare * {factor})")));
+    let names: Vec<_> = (0..calls.len()).map(|index| format!("m{index}")).collect();
+    let calls: Vec<_> =
+        calls.iter().zip(&names).map(|(call, name)| format!("{call} {name}")).collect();
+
+    let tight = RuntimeEnvBuilder::new().with_memory_limit(3 << 20, 1.0).build_arc().unwrap();
+    let tight = SessionContext::new_with_config_rt(context.copied_config(), tight);
+    tight.register_table("t", context.table_provider("t").await.unwrap()).unwrap();
+    for keys in ["", "g, CAST(g % 2 AS VARCHAR),"] {
+        // The outer aggregate shows any pair that comes twice.
+        let query = format!(
+            "SELECT u + 0, {names}, count(*) FROM (SELECT \"unit#1\" u, {calls} FROM t GROUP BY {keys} \"unit#1\") GROUP BY u + 0, {names}",
+            names = names.join(", "),
+            calls = calls.join(", "),
+        );
+        let expected = rows(&context, &query, None).await;
+        assert!(expected.len() > 290);
+        for (context, operator, memory) in [
+            (&context, "UnitTotals", Memory::Unlimited),
+            (&context, "PartialUnitTotals", Memory::Limited),
+            (&tight, "PartialUnitTotals", Memory::Limited),
+        ] {
+            assert!(
+                rows(context, &query, Some((operator, memory))).await == expected,
+                "{operator} by {keys}"
+            );
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! Adds rows to shards. A unit's rows often come together, so each run of them is totalled first.
+
+use std::hint::black_box;
+
+use arrow::array::{Array, ArrayRef, AsArray, UInt64Array};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{DataType, Decimal128Type, Int64Type};
+
+use super::shard::{Layout, Pair, Shard, Tag};
+
+/// A unit is always in the same one, so that shards of different tables merge in pairs.
+pub const SHARDS: usize = 64;
+
+/// So many rows at a time keep their runs' totals in the CPU's cache.
+const STRIDE: usize = 1024;
+
+pub struct Table {
+    layout: Layout,
+    pub shards: Vec<Shard>,
+    /// By row of a stride: its run.
+    runs: Vec<u16>,
+    /// By run.
+    pairs: Vec<Pair>,
+    flags: Vec<u64>,
+    /// By run and measure: the sum of all rows before the run. One more run closes the last.
+    prefixes: Vec<i128>,
+}
+
+fn shard_of(pair: Pair) -> usize {
+    (pair.digest >> (u64::BITS - SHARDS.ilog2())) as usize
+}
+
+impl Table {
+    pub fn new(layout: Layout) -> Self {
+        Self {
+            layout,
+            shards: (0..SHARDS).map(|_| Shard::new(layout)).collect(),
+            runs: Vec::new(),
+            pairs: Vec::new(),
+            flags: Vec::new(),
+            prefixes: vec![0; (STRIDE + 1) * layout.measures],
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.shards.iter().map(Shard::len).sum()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.shards.iter().map(Shard::bytes).sum()
+    }
+
+    /// `columns` has each measure's argument, and whether it is only counted.
+    pub fn add(&mut self, groups: &[usize], units: &UInt64Array, columns: &[(ArrayRef, bool)]) {
+        let nulls: Vec<_> = columns.iter().map(|(values, _)| nulls_of(values)).collect();
+        let mut certain = vec![0; self.layout.flag_words];
+        for measure in
+            (0..columns.len()).filter(|&measure| columns[measure].1 || nulls[measure].is_none())
+        {
+            let (word, bit) = Layout::flag(measure);
+            certain[word] |= bit;
+        }
+        for (start, groups) in (0..).step_by(STRIDE).zip(groups.chunks(STRIDE)) {
+            self.find_runs(groups, &units.slice(start, groups.len()));
+            self.flags = certain.repeat(self.pairs.len());
+            for (measure, ((values, is_count), nulls)) in columns.iter().zip(&nulls).enumerate() {
+                let nulls = nulls.as_ref().map(|nulls| nulls.slice(start, groups.len()));
+                match values.data_type() {
+                    _ if *is_count => self.total_runs(measure, (0..STRIDE).map(|_| 1), nulls),
+                    DataType::Int64 => {
+                        let values = &values.as_primitive::<Int64Type>().values()[start..];
+                        self.total_runs(measure, values.iter().map(|&value| value.into()), nulls);
+                    }
+                    _ => {
+                        let values = &values.as_primitive::<Decimal128Type>().values()[start..];
+                        self.total_runs(measure, values.iter().copied(), nulls);
+                    }
+                }
+            }
+            self.add_runs();
+        }
+    }
+
+    fn find_runs(&mut self, groups: &[usize], units: &UInt64Array) {
+        let pair = |row: usize| {
+            let has_unit = units.is_valid(row);
+            let digest = if has_unit { units.values()[row] } else { 0 };
+            Pair { digest, tag: (groups[row] as Tag) << 1 | Tag::from(has_unit) }
+        };
+        let (mut run, mut last) = (0, pair(0));
+        self.runs.resize(groups.len(), 0);
+        self.pairs.resize(groups.len(), last);
+        for (row, own_run) in self.runs.iter_mut().enumerate() {
+            let own = pair(row);
+            run += usize::from((own.digest != last.digest) | (own.tag != last.tag));
+            (self.pairs[run], *own_run, last) = (own, run as u16, own);
+        }
+        self.pairs.truncate(run + 1);
+    }
+
+    /// Each row overwrites its run's end, which takes no branch.
+    fn total_runs(
+        &mut self,
+        measure: usize,
+        values: impl Iterator<Item = i128>,
+        nulls: Option<NullBuffer>,
+    ) {
+        let Layout { measures, flag_words } = self.layout;
+        let (ends, mut sum) = (&mut self.prefixes[measures + measure..], 0i128);
+        let mut add = |run: u16, value: i128| {
+            sum = sum.wrapping_add(value);
+            ends[usize::from(run) * measures] = sum;
+        };
+        let rows = self.runs.iter().zip(values);
+        let Some(nulls) = nulls else { return rows.for_each(|(&run, value)| add(run, value)) };
+        let (word, bit) = Layout::flag(measure);
+        for ((&run, value), is_valid) in rows.zip(&nulls) {
+            add(run, if is_valid { value } else { 0 });
+            self.flags[usize::from(run) * flag_words + word] |= if is_valid { bit } else { 0 };
+        }
+    }
+
+    fn add_runs(&mut self) {
+        let Self { layout, shards, pairs, flags, prefixes, .. } = self;
+        let guesses: Vec<u32> =
+            pairs.iter().map(|&pair| shards[shard_of(pair)].guess(pair)).collect();
+        let guessed = pairs.iter().zip(&guesses);
+        black_box(
+            guessed
+                .clone()
+                .fold(0, |all, (&pair, &guess)| all ^ shards[shard_of(pair)].touch(guess)),
+        );
+        let starts = prefixes.chunks_exact(layout.measures);
+        let totals = starts.clone().zip(starts.skip(1)).zip(flags.chunks_exact(layout.flag_words));
+        for ((&pair, &guess), ((start, end), flags)) in guessed.zip(totals) {
+            let shard = &mut shards[shard_of(pair)];
+            let entry = shard.entry(pair, guess);
+            shard.add(
+                entry,
+                flags,
+                start.iter().zip(end).map(|(start, end)| end.wrapping_sub(*start)),
+            );
+        }
+    }
+}
+
+fn nulls_of(values: &ArrayRef) -> Option<NullBuffer> {
+    values.logical_nulls().filter(|nulls| nulls.null_count() > 0)
+}
+
+/// Adds `other`, whose group `g` is `groups[g]` in `shard`.
+pub fn merge(shard: &mut Shard, other: &Shard, groups: &[usize], measures: usize) {
+    shard.touch_all();
+    for theirs in 0..other.len() {
+        let Pair { digest, tag } = other.pair(theirs);
+        let pair = Pair { digest, tag: (groups[tag as usize >> 1] as Tag) << 1 | tag & 1 };
+        let entry = shard.entry(pair, shard.guess(pair));
+        shard.add(
+            entry,
+            other.flags(theirs),
+            (0..measures).map(|measure| other.total(theirs, measure)),
+        );
+    }
+}
