@@ -20,6 +20,8 @@ const TARGET: usize = 12;
 const USUAL: f64 = 3000.0;
 const PRACTICE: usize = 500;
 const LIMIT_PERCENT: f64 = 55.0;
+/// A rate that is too near the limit to call gets more trials, up to so many times as many.
+const MAX_ROUNDS: usize = 6;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -178,22 +180,29 @@ async fn success_rates(attempt: &Attempt, level: &str, trials: usize) -> Result<
     db.rows(&attempt.query.replace("{t}", "t0"))
         .await
         .map_err(|error| format!("{}: {error}", attempt.name))?;
-    for _ in 0..PRACTICE + trials {
-        let table = rng.random_range(0..2);
-        seen.push((table, observe(&db, attempt, table).await));
+    let mut rates = [f64::NAN; 2];
+    for round in 1..=MAX_ROUNDS {
+        while seen.len() < PRACTICE + round * trials {
+            let table = rng.random_range(0..2);
+            seen.push((table, observe(&db, attempt, table).await));
+        }
+        let (practice, tests) = seen.split_at(PRACTICE);
+        for (rate, with_error_bar) in rates.iter_mut().zip([false, true]) {
+            let guesser = Guesser::practise(practice, with_error_bar).ok_or("nothing was seen")?;
+            let right = tests.iter().filter(|&&(table, answer)| guesser.guess(answer) == table);
+            *rate = 100.0 * right.count() as f64 / tests.len() as f64;
+        }
+        let standard_error = 50.0 / (tests.len() as f64).sqrt();
+        if (rates[0] - LIMIT_PERCENT).abs() > 3.0 * standard_error {
+            break;
+        }
     }
-    let (practice, tests) = seen.split_at(PRACTICE);
-    let rate = |with_error_bar| -> Result<f64> {
-        let guesser = Guesser::practise(practice, with_error_bar).ok_or("nothing was seen")?;
-        let right = tests.iter().filter(|&&(table, answer)| guesser.guess(answer) == table);
-        Ok(100.0 * right.count() as f64 / trials as f64)
-    };
-    Ok([rate(false)?, rate(true)?])
+    Ok(rates)
 }
 
 pub async fn run(options: &Options) -> Result<Report> {
     let mut tables = ["from the answer", "with its error bar"].map(|source| {
-        let title = format!("Right guesses {source}, in percent of {}", options.trials);
+        let title = format!("Right guesses {source}, in percent of {} or more", options.trials);
         Table::new(title, &[&["attempt"], &LEVELS[..]].concat()).plotted()
     });
     let (attempts, mut failures) = (attempts(), Vec::new());
