@@ -150,6 +150,7 @@ impl Drop for Job {
 /// Errors cross the cluster as text.
 fn classify(message: String) -> Failure {
     let mentions = |words: &[&str]| words.iter().any(|word| message.contains(word));
+    let cause = innermost_cause(&message).unwrap_or_else(|| message.clone());
     Failure::Final(
         if mentions(&[
             "FetchPartitionError",
@@ -162,7 +163,7 @@ fn classify(message: String) -> Failure {
         ]) {
             return Failure::ExecutorLost;
         } else if mentions(&["ResourcesExhausted", "Resources exhausted"]) {
-            DataFusionError::ResourcesExhausted(message).into()
+            DataFusionError::ResourcesExhausted(cause).into()
         } else if mentions(&[
             "ObjectStore",
             "Object Store",
@@ -172,11 +173,23 @@ fn classify(message: String) -> Failure {
             "External",
             "Internal",
         ]) {
-            Error::Data(message)
+            Error::Data(cause)
         } else {
-            Error::Invalid(message)
+            Error::Invalid(cause)
         },
     )
+}
+
+/// Ballista sends a task's error in Rust's debug form, as in `A(B("what happened"), None)`.
+fn innermost_cause(message: &str) -> Option<String> {
+    let (_, debug) = message.split_once("runtime execution error: ")?;
+    let (wrappers, rest) = debug.split_at(debug.find(|c: char| !c.is_alphanumeric() && c != '(')?);
+    if rest.starts_with([',', ')']) {
+        return wrappers.rsplit('(').next().map(str::to_owned);
+    }
+    let mut texts = serde_json::Deserializer::from_str(rest).into_iter::<String>();
+    let text = texts.next()?.ok()?;
+    rest[texts.byte_offset()..].starts_with(')').then_some(text)
 }
 
 async fn fetch(

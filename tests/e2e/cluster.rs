@@ -23,6 +23,8 @@ use pac_core::{Layout, Measure, Partial, Secrets};
 use pac_sql::policy::{Policy, TablePolicy};
 use pac_sql::{Charge, Compiled, Governed, Ledger, Privacy, Runner};
 
+use pacflight_client::terminal::Connection;
+
 use crate::support::{
     PRIVATE_TPCH, cluster, embedded, launcher, load_tpch, outside, rows, run, tpch_query,
 };
@@ -63,6 +65,25 @@ fn tpch_gives_the_same_bytes_embedded_and_on_two_executors() {
                 executor[3..].iter().all(|count| count != "0"),
                 "each executor computes, writes and is fetched from: {executor:?}"
             );
+        }
+    });
+}
+
+#[test]
+fn an_admin_reads_an_executors_error_in_plain_words() {
+    run(async move {
+        let (cluster, _folder) = cluster().await;
+        let admin = cluster.admin().await.unwrap();
+        rows(&admin, r#"CREATE TABLE t (x VARCHAR, n BIGINT); INSERT INTO t VALUES ('a "b"', 0)"#)
+            .await;
+        for (query, cause) in [
+            (
+                "SELECT sum(CAST(x AS INT)) FROM t",
+                r#"Cannot cast string 'a "b"' to value of Int32 type"#,
+            ),
+            ("SELECT sum(1 / n) FROM t", "DivideByZero"),
+        ] {
+            assert_eq!(admin.rows(query).await.unwrap_err().to_string(), cause);
         }
     });
 }
