@@ -89,7 +89,7 @@ async fn unit_totals_equal_the_ordinary_aggregate() {
     let (context, mut rng) = (context(), StdRng::seed_from_u64(2));
     let digests: Vec<u64> = (0..300).map(|_| rng.random()).chain([0]).collect();
     let (mut groups, mut units) = (Vec::new(), Vec::new());
-    while groups.len() < 6000 {
+    while groups.len() < 15_000 {
         let run = groups.len() + rng.random_range(1..5);
         groups.resize(run, rng.random_bool(0.9).then(|| rng.random_range(0..4i64)));
         units.resize(run, digests.get(rng.random_range(0..310)).copied());

@@ -162,16 +162,15 @@ impl Rewriter {
             return Ok(col);
         }
 
-        let mut described = Vec::new();
+        let (mut described, mut ranges) = (Vec::new(), Vec::new());
         branches.add(&name, |index, rel| {
             let mut own = self.compute_expr(rel, parts[index].expr.clone())?;
-            if !self.lanes.contains_key(&own) {
+            if let Some(lanes) = self.lanes.get(&own) {
+                ranges.push(lanes.range);
+            } else {
+                // One value gets no noise, so it needs no range, and must not widen the others'.
                 let everywhere = self.fresh("value");
                 let lifted = self.lift(&column(own), &everywhere, rel)?;
-                // One value gets no noise, so it needs no range, and must not widen the others'.
-                self.lanes
-                    .entry(everywhere.clone())
-                    .and_modify(|lanes| lanes.range = (f64::MAX, f64::MIN));
                 rel.extend(vec![lifted.alias(&everywhere)])?;
                 own = everywhere;
             }
@@ -192,9 +191,8 @@ impl Rewriter {
         } else {
             Missing::Mean
         };
-        let range = described
-            .iter()
-            .map(|lanes| lanes.range)
+        let range = ranges
+            .into_iter()
             .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
             .unwrap_or(Lanes::ANY_VALUE);
         self.lanes.insert(

@@ -5,6 +5,10 @@ use std::hint::black_box;
 /// Entries come in blocks, so that growing copies none of them.
 const BLOCK: usize = 256;
 
+/// A shard that has outgrown the CPU's caches collects up to so many additions before it
+/// makes them. Within one shard's pages, misses are few and overlap.
+const MAX_PENDING: usize = 8192;
+
 /// A group, and whether the row has a unit in its lowest bit.
 pub type Tag = u32;
 
@@ -15,13 +19,18 @@ pub struct Pair {
 }
 
 impl Pair {
+    #[inline(always)]
+    fn of(record: &[u64]) -> Self {
+        Self { digest: record[0], tag: record[1] as Tag }
+    }
+
     /// A digest is a keyed hash already.
     fn hash(self) -> u32 {
         self.digest as u32 ^ self.tag.wrapping_mul(0x9e37_79b9)
     }
 }
 
-/// An entry is the digest; the tag and then a bit for each measure that has a
+/// An entry, like any other *record*, is the digest; the tag and then a bit for each measure that has a
 /// value; and the low half of each total, signed.
 #[derive(Clone, Copy)]
 pub struct Layout {
@@ -62,6 +71,8 @@ pub struct Shard {
     /// By entry and measure, the multiples of 2^64 that a total has beyond its
     /// low half. It ends after the last total that has needed any.
     carries: Vec<i64>,
+    /// Records that are still to be added.
+    pending: Vec<u64>,
 }
 
 impl Shard {
@@ -72,17 +83,18 @@ impl Shard {
             slots: vec![Slot::default(); 8],
             blocks: Vec::new(),
             carries: Vec::new(),
+            pending: Vec::new(),
         }
     }
 
+    /// Its entries; at most, while some records are pending.
     pub fn len(&self) -> usize {
-        self.len
+        self.len + self.pending.len() / self.layout.words()
     }
 
     pub fn bytes(&self) -> usize {
-        8 * (self.slots.len()
-            + self.blocks.len() * BLOCK * self.layout.words()
-            + self.carries.capacity())
+        let entries = self.blocks.len() * BLOCK * self.layout.words();
+        8 * (self.slots.len() + entries + self.carries.capacity() + self.pending.capacity())
     }
 
     #[inline(always)]
@@ -93,8 +105,7 @@ impl Shard {
 
     #[inline(always)]
     pub fn pair(&self, entry: usize) -> Pair {
-        let words = self.words(entry);
-        Pair { digest: words[0], tag: words[1] as Tag }
+        Pair::of(self.words(entry))
     }
 
     #[inline(always)]
@@ -109,41 +120,105 @@ impl Shard {
         (i128::from(carry) << 64).wrapping_add(low.into())
     }
 
-    /// One more than the entry that is likeliest to be this pair's. Asking for
-    /// many pairs at once lets their cache misses overlap.
+    /// Adds a value to each of a pair's totals, modulo 2^128, by the time of [`Self::settle`].
     #[inline(always)]
-    pub fn guess(&self, pair: Pair) -> u32 {
+    pub fn add(&mut self, pair: Pair, flags: &[u64], values: impl Iterator<Item = i128> + Clone) {
+        self.pending.extend([pair.digest, flags[0] & !u64::from(Tag::MAX) | u64::from(pair.tag)]);
+        self.pending.extend(flags[1..].iter().copied());
+        let mut carried = 0;
+        self.pending.extend(values.clone().map(|value| {
+            carried |= carry_of(value);
+            value as u64
+        }));
+        if carried != 0 {
+            let first = self.search(pair) * self.layout.measures;
+            for (place, value) in (first..).zip(values) {
+                add_carry(&mut self.carries, place, carry_of(value));
+            }
+        }
+        if self.pending.len() >= (self.len / 4).clamp(64, MAX_PENDING) * self.layout.words() {
+            self.settle();
+        }
+    }
+
+    /// Adds `other`, whose group `g` is `groups[g]` here.
+    pub fn merge(&mut self, mut other: Self, groups: &[usize]) {
+        let own = |Pair { digest, tag }| Pair {
+            digest,
+            tag: (groups[tag as usize >> 1] as Tag) << 1 | tag & 1,
+        };
+        let Layout { measures, .. } = self.layout;
+        for (place, &carry) in other.carries.iter().enumerate().filter(|(_, carry)| **carry != 0) {
+            let entry = self.search(own(other.pair(place / measures)));
+            add_carry(&mut self.carries, entry * measures + place % measures, carry);
+        }
+        let words = self.layout.words();
+        let blocks = other.blocks.iter_mut().zip((0..other.len).step_by(BLOCK));
+        let entries =
+            blocks.map(|(block, first)| &mut block[..(other.len - first).min(BLOCK) * words]);
+        for records in entries.chain([&mut other.pending[..]]) {
+            for record in records.chunks_exact_mut(words) {
+                record[1] = record[1] & !u64::from(Tag::MAX) | u64::from(own(Pair::of(record)).tag);
+            }
+            self.add_records(records);
+        }
+    }
+
+    pub fn settle(&mut self) {
+        let mut pending = std::mem::take(&mut self.pending);
+        self.add_records(&pending);
+        pending.clear();
+        self.pending = pending;
+    }
+
+    fn add_records(&mut self, records: &[u64]) {
+        let (Layout { measures, flag_words }, words) = (self.layout, self.layout.words());
+        for records in records.chunks(BLOCK * words).map(|records| records.chunks_exact(words)) {
+            // These two passes have no branch to mispredict, so their cache misses overlap.
+            let mut guesses = [0; BLOCK];
+            for (guess, record) in guesses.iter_mut().zip(records.clone()) {
+                *guess = self.guess(Pair::of(record));
+            }
+            if self.len > 0 {
+                let entries =
+                    guesses.iter().map(|guess| self.words(guess.saturating_sub(1) as usize));
+                black_box(entries.fold(0, |all, entry| all ^ entry[0] ^ entry[words - 1]));
+            }
+            for (guess, record) in guesses.into_iter().zip(records) {
+                let entry = match (guess as usize).checked_sub(1) {
+                    Some(entry) if self.pair(entry) == Pair::of(record) => entry,
+                    _ => self.search(Pair::of(record)),
+                };
+                let own = &mut self.blocks[entry / BLOCK][entry % BLOCK * words..][1..words];
+                let (flags, lows) = own.split_at_mut(flag_words);
+                flags.iter_mut().zip(&record[1..]).for_each(|(flags, more)| *flags |= more);
+                for (measure, (low, &value)) in
+                    lows.iter_mut().zip(&record[1 + flag_words..]).enumerate()
+                {
+                    let (sum, overflows) = (*low as i64).overflowing_add(value as i64);
+                    *low = sum as u64;
+                    if overflows {
+                        add_carry(
+                            &mut self.carries,
+                            entry * measures + measure,
+                            (value as i64).signum(),
+                        );
+                    }
+                }
+            }
+        }
+    }
+
+    /// One more than the entry that is likeliest to be this pair's, or 0.
+    #[inline(always)]
+    fn guess(&self, pair: Pair) -> u32 {
         let (hash, last) = (pair.hash(), self.slots.len() - 1);
-        let [first, second] = [0, 1].map(|step| self.slots[(hash as usize + step) & last]);
+        let (first, second) =
+            (self.slots[hash as usize & last], self.slots[(hash as usize + 1) & last]);
         std::hint::select_unpredictable(first.hash == hash, first.entry, second.entry)
     }
 
-    /// Reads both ends of a guessed entry, to bring it into the cache.
-    #[inline(always)]
-    pub fn touch(&self, guess: u32) -> u64 {
-        if self.len == 0 {
-            return 0;
-        }
-        let words = self.words(guess.saturating_sub(1) as usize);
-        words[0] ^ words[words.len() - 1]
-    }
-
-    /// Reads all of it in order, which is faster than missing the cache at random.
-    pub fn touch_all(&self) {
-        let words = self.blocks.iter().flat_map(|block| block.iter().step_by(8).copied());
-        let slots = self.slots.iter().step_by(8).map(|slot| u64::from(slot.entry));
-        black_box(words.chain(slots).fold(0, |all, bits| all ^ bits));
-    }
-
     /// The pair's entry, which is made if it is new.
-    #[inline(always)]
-    pub fn entry(&mut self, pair: Pair, guess: u32) -> usize {
-        match (guess as usize).checked_sub(1) {
-            Some(entry) if self.pair(entry) == pair => entry,
-            _ => self.search(pair),
-        }
-    }
-
     fn search(&mut self, pair: Pair) -> usize {
         let (hash, last) = (pair.hash(), self.slots.len() - 1);
         let mut place = hash as usize & last;
@@ -179,24 +254,12 @@ impl Shard {
             self.slots[place] = slot;
         }
     }
+}
 
-    /// Adds a value to each total, modulo 2^128. Any tag in `flags` is passed over.
-    #[inline(always)]
-    pub fn add(&mut self, entry: usize, flags: &[u64], values: impl Iterator<Item = i128>) {
-        let (layout, words) = (self.layout, self.layout.words());
-        let words = &mut self.blocks[entry / BLOCK][entry % BLOCK * words..][1..words];
-        let (own_flags, lows) = words.split_at_mut(layout.flag_words);
-        own_flags[0] |= flags[0] & !u64::from(Tag::MAX);
-        own_flags[1..].iter_mut().zip(&flags[1..]).for_each(|(own, flags)| *own |= flags);
-        for (measure, (low, value)) in lows.iter_mut().zip(values).enumerate() {
-            let total = value.wrapping_add((*low as i64).into());
-            *low = total as u64;
-            let carry = (total.wrapping_sub((total as i64).into()) >> 64) as i64;
-            if carry != 0 {
-                add_carry(&mut self.carries, entry * layout.measures + measure, carry);
-            }
-        }
-    }
+/// The multiples of 2^64 by which a value exceeds its signed low half.
+#[inline(always)]
+fn carry_of(value: i128) -> i64 {
+    ((value >> 64) as i64).wrapping_sub(value as i64 >> 63)
 }
 
 #[cold]

@@ -1,7 +1,5 @@
 //! Adds rows to shards. A unit's rows often come together, so each run of them is totalled first.
 
-use std::hint::black_box;
-
 use arrow::array::{Array, ArrayRef, AsArray, UInt64Array};
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::{DataType, Decimal128Type, Int64Type};
@@ -122,43 +120,15 @@ impl Table {
 
     fn add_runs(&mut self) {
         let Self { layout, shards, pairs, flags, prefixes, .. } = self;
-        let guesses: Vec<u32> =
-            pairs.iter().map(|&pair| shards[shard_of(pair)].guess(pair)).collect();
-        let guessed = pairs.iter().zip(&guesses);
-        black_box(
-            guessed
-                .clone()
-                .fold(0, |all, (&pair, &guess)| all ^ shards[shard_of(pair)].touch(guess)),
-        );
         let starts = prefixes.chunks_exact(layout.measures);
         let totals = starts.clone().zip(starts.skip(1)).zip(flags.chunks_exact(layout.flag_words));
-        for ((&pair, &guess), ((start, end), flags)) in guessed.zip(totals) {
-            let shard = &mut shards[shard_of(pair)];
-            let entry = shard.entry(pair, guess);
-            shard.add(
-                entry,
-                flags,
-                start.iter().zip(end).map(|(start, end)| end.wrapping_sub(*start)),
-            );
+        for (&pair, ((start, end), flags)) in pairs.iter().zip(totals) {
+            let values = start.iter().zip(end).map(|(start, end)| end.wrapping_sub(*start));
+            shards[shard_of(pair)].add(pair, flags, values);
         }
     }
 }
 
 fn nulls_of(values: &ArrayRef) -> Option<NullBuffer> {
     values.logical_nulls().filter(|nulls| nulls.null_count() > 0)
-}
-
-/// Adds `other`, whose group `g` is `groups[g]` in `shard`.
-pub fn merge(shard: &mut Shard, other: &Shard, groups: &[usize], measures: usize) {
-    shard.touch_all();
-    for theirs in 0..other.len() {
-        let Pair { digest, tag } = other.pair(theirs);
-        let pair = Pair { digest, tag: (groups[tag as usize >> 1] as Tag) << 1 | tag & 1 };
-        let entry = shard.entry(pair, shard.guess(pair));
-        shard.add(
-            entry,
-            other.flags(theirs),
-            (0..measures).map(|measure| other.total(theirs, measure)),
-        );
-    }
 }

@@ -17,7 +17,7 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 
 use super::Shape;
 use super::shard::{Layout, Shard};
-use super::table::{self, SHARDS, Table};
+use super::table::{SHARDS, Table};
 
 /// This keeps groups within a tag, and entries within a slot.
 const MAX_ENTRIES: usize = 1 << 30;
@@ -114,8 +114,9 @@ impl Gathered {
         let mut set = set.into_iter();
         let mut shard = set.next().unwrap_or_else(|| Shard::new(Layout::new(measures)));
         for (other, groups) in set.zip(&self.groups) {
-            table::merge(&mut shard, &other, groups, measures);
+            shard.merge(other, groups);
         }
+        shard.settle();
         let count = shard.len();
         (0..count)
             .step_by(batch_rows)
