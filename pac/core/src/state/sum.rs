@@ -68,21 +68,25 @@ struct Load {
     magnitude: u64,
 }
 
-/// The lanes of one width.
+/// A value that is too large for 64-bit lanes is split at this bit.
+const SPLIT: u32 = 48;
+
+/// The lanes of one width, which count in steps of 2^`SHIFT`.
 #[derive(Default)]
-struct Tier<T> {
+struct Tier<T, const SHIFT: u32 = 0> {
     blocks: Vec<Block<T>>,
     loads: Vec<Load>,
 }
 
-impl<T: Narrow> Tier<T> {
+impl<T: Narrow, const SHIFT: u32> Tier<T, SHIFT> {
     #[cold]
     fn cascade(&mut self, block: usize, wide: &mut Wide) {
         let Some(lanes) = self.blocks.get_mut(block) else { return };
         for (wide, narrow) in wide.lanes.iter_mut().zip(std::mem::take(lanes).0) {
-            *wide = wide.wrapping_add(narrow.into());
+            *wide = wide.wrapping_add(narrow.into() << SHIFT);
         }
-        wide.total = wide.total.wrapping_add(std::mem::take(&mut self.loads[block]).total.into());
+        let total = i128::from(std::mem::take(&mut self.loads[block]).total);
+        wide.total = wide.total.wrapping_add(total << SHIFT);
     }
 
     /// `bound` is at least the magnitude of every value.
@@ -235,6 +239,7 @@ pub(super) struct Sums {
     short: Tier<i16>,
     medium: Tier<i32>,
     long: Tier<i64>,
+    upper: Tier<i64, SPLIT>,
     overflow: Overflow,
 }
 
@@ -245,6 +250,7 @@ impl Sums {
             short: Tier::default(),
             medium: Tier::default(),
             long: Tier::default(),
+            upper: Tier::default(),
             overflow: Overflow::default(),
         }
     }
@@ -259,7 +265,7 @@ impl Sums {
             |_| values.iter().fold(0, |bits, value| bits | value.unsigned_abs()),
         );
         if !self.add_narrow(rows, bound, values) {
-            self.add_wide(rows, values.iter().map(|&value| value.into()));
+            self.add_split(rows, values.iter().map(|&value| value.into()));
         }
     }
 
@@ -274,13 +280,13 @@ impl Sums {
             },
         );
         if excess != 0 || !self.add_narrow(rows, bound, values) {
-            self.add_wide(rows, values.iter().copied());
+            self.add_split(rows, values.iter().copied());
         }
     }
 
     /// Returns false, having added nothing, if no narrow lane suits `bound`.
     fn add_narrow(&mut self, rows: &Routed, bound: u64, values: impl Source) -> bool {
-        let Self { halves, short, medium, long, overflow } = self;
+        let Self { halves, short, medium, long, overflow, .. } = self;
         cpu::dispatch(
             #[inline(always)]
             |cpu| {
@@ -299,6 +305,22 @@ impl Sums {
                 true
             },
         )
+    }
+
+    fn add_split(&mut self, rows: &Routed, values: impl Iterator<Item = i128> + Clone) {
+        let bound = values.clone().fold(0, |bits, value| bits | (value >> SPLIT).unsigned_abs());
+        if bound > u128::from(i64::MAX as u64 / ROWS_PER_CASCADE) {
+            return self.add_wide(rows, values);
+        }
+        let lower_bits = (1 << SPLIT) - 1;
+        let lowers: Vec<i64> = values.clone().map(|value| value as i64 & lower_bits).collect();
+        let uppers: Vec<i64> = values.map(|value| (value >> SPLIT) as i64).collect();
+        self.add_narrow(rows, lower_bits as u64, &lowers[..]);
+        let Self { halves, upper, overflow, .. } = self;
+        cpu::dispatch(
+            #[inline(always)]
+            |cpu| upper.add(cpu, overflow, *halves, rows, bound as u64, &uppers[..]),
+        );
     }
 
     fn add_wide(&mut self, rows: &Routed, values: impl Iterator<Item = i128>) {
@@ -332,6 +354,7 @@ impl Sums {
             self.short.cascade(block, &mut wide);
             self.medium.cascade(block, &mut wide);
             self.long.cascade(block, &mut wide);
+            self.upper.cascade(block, &mut wide);
             cells[32 * half..][..32].copy_from_slice(&wide.lanes);
             if self.halves == 1 {
                 cells[32..].copy_from_slice(&wide.lanes.map(|lane| wide.total.wrapping_sub(lane)));
@@ -343,6 +366,6 @@ impl Sums {
     pub fn size(&self) -> usize {
         let wide = self.overflow.blocks.capacity() * size_of::<usize>()
             + self.overflow.allocated * size_of::<Wide>();
-        self.short.size() + self.medium.size() + self.long.size() + wide
+        self.short.size() + self.medium.size() + self.long.size() + self.upper.size() + wide
     }
 }

@@ -32,6 +32,8 @@ fn rows() -> impl Strategy<Value = Vec<Row>> {
         (1 << 56) - 1,
         i64::MAX.into(),
         1 << 63,
+        (1 << 104) - 1,
+        1 << 104,
         10i128.pow(38) - 1,
     ];
     let lengths = prop_oneof![0..20usize, 600..900usize];

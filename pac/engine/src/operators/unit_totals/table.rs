@@ -9,12 +9,14 @@ use super::shard::{Layout, Pair, Shard, Tag};
 /// A unit is always in the same one, so that shards of different tables merge in pairs.
 pub const SHARDS: usize = 64;
 
-/// So many rows at a time keep their runs' totals in the CPU's cache.
-const STRIDE: usize = 1024;
+/// So many values at a time keep their runs' totals in the CPU's cache.
+const STRIDE_VALUES: usize = 8192;
 
 pub struct Table {
     layout: Layout,
     pub shards: Vec<Shard>,
+    /// How many rows are added at a time.
+    stride: usize,
     /// By row of a stride: its run.
     runs: Vec<u16>,
     /// By run.
@@ -30,13 +32,15 @@ fn shard_of(pair: Pair) -> usize {
 
 impl Table {
     pub fn new(layout: Layout) -> Self {
+        let stride = (STRIDE_VALUES / layout.measures).clamp(64, 2048);
         Self {
             layout,
+            stride,
             shards: (0..SHARDS).map(|_| Shard::new(layout)).collect(),
             runs: Vec::new(),
             pairs: Vec::new(),
             flags: Vec::new(),
-            prefixes: vec![0; (STRIDE + 1) * layout.measures],
+            prefixes: vec![0; (stride + 1) * layout.measures],
         }
     }
 
@@ -58,13 +62,13 @@ impl Table {
             let (word, bit) = Layout::flag(measure);
             certain[word] |= bit;
         }
-        for (start, groups) in (0..).step_by(STRIDE).zip(groups.chunks(STRIDE)) {
+        for (start, groups) in (0..).step_by(self.stride).zip(groups.chunks(self.stride)) {
             self.find_runs(groups, &units.slice(start, groups.len()));
             self.flags = certain.repeat(self.pairs.len());
             for (measure, ((values, is_count), nulls)) in columns.iter().zip(&nulls).enumerate() {
                 let nulls = nulls.as_ref().map(|nulls| nulls.slice(start, groups.len()));
                 match values.data_type() {
-                    _ if *is_count => self.total_runs(measure, (0..STRIDE).map(|_| 1), nulls),
+                    _ if *is_count => self.total_runs(measure, (0..groups.len()).map(|_| 1), nulls),
                     DataType::Int64 => {
                         let values = &values.as_primitive::<Int64Type>().values()[start..];
                         self.total_runs(measure, values.iter().map(|&value| value.into()), nulls);
