@@ -108,3 +108,37 @@ impl PhysicalOptimizerRule for SafeBroadcasts {
         true
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+    use datafusion::catalog::MemTable;
+    use datafusion::prelude::{SessionConfig, SessionContext};
+
+    use super::*;
+
+    async fn broadcasts(built_mib: usize, probed_mib: usize, tasks: usize) -> bool {
+        let config = SessionConfig::new()
+            .with_target_partitions(tasks)
+            .set_bool("datafusion.optimizer.join_reordering", false)
+            .set_usize("datafusion.optimizer.hash_join_single_partition_threshold", 512 << 20);
+        let state = SessionContext::new_with_config(config).state();
+        let context = SessionContext::new_with_state(with_safe_broadcasts(state));
+        let keys: ArrayRef = Arc::new(Int64Array::from(vec![0; 1 << 17]));
+        let mib = RecordBatch::try_from_iter([("k", keys)]).unwrap();
+        for (name, size) in [("a", built_mib), ("b", probed_mib)] {
+            let table = MemTable::try_new(mib.schema(), vec![vec![mib.clone(); size]]).unwrap();
+            context.register_table(name, Arc::new(table)).unwrap();
+        }
+        let query = context.sql("SELECT a.k FROM a JOIN b ON a.k = b.k").await.unwrap();
+        largest_broadcast(&query.create_physical_plan().await.unwrap()).unwrap() > 0
+    }
+
+    #[tokio::test]
+    async fn a_side_is_broadcast_if_it_fits_and_that_moves_less() {
+        assert!(broadcasts(20, 20, 8).await);
+        assert!(broadcasts(300, 3000, 8).await);
+        assert!(!broadcasts(300, 3000, 16).await);
+        assert!(!broadcasts(600, 3000, 2).await);
+    }
+}
