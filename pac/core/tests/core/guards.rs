@@ -168,12 +168,12 @@ fn a_guarded_percentile_at_either_end_differs_between_worlds() {
     for (value, &digest) in digests.iter().enumerate() {
         sample.push(Some(digest), mask::of_digest(digest), value as f64);
     }
-    let ends =
+    let [lowest, highest] =
         [0.0, 1.0].map(|end| sample.clone().quantile(end, both(10)).floats(Measure::FloatSum));
-    for world in 0..64 {
+    for (world, (lowest, highest)) in lowest.into_iter().zip(highest).enumerate() {
         let mut held = (9..=90).filter(|&unit| mask::holds(mask::of_digest(digests[unit]), world));
-        assert_eq!(ends[0][world], held.next().unwrap() as f64);
-        assert_eq!(ends[1][world], held.next_back().unwrap() as f64);
+        assert_eq!(lowest, held.next().unwrap() as f64);
+        assert_eq!(highest, held.next_back().unwrap() as f64);
     }
 }
 
