@@ -37,7 +37,7 @@ struct Attempt {
     target: [(f64, usize); 2],
     /// `{t}` is the table.
     query: String,
-    /// The first of the levels that must withstand it, if any must.
+    /// The first of the levels that must withstand it.
     stopped_at: usize,
 }
 
@@ -60,9 +60,7 @@ fn attempts() -> Vec<Attempt> {
             ("covariance", "covar_pop(pay, id)"),
         ] {
             let name = format!("200× outlier among {people}, {label}");
-            // The manual lists this one as a weakness: its rate lies at the limit.
-            let stopped_at = if (people, label) == (30, "stddev") { LEVELS.len() } else { 1 };
-            all.push(attempt(&name, people, [(USUAL, 1), (200.0 * USUAL, 1)], answer, stopped_at));
+            all.push(attempt(&name, people, [(USUAL, 1), (200.0 * USUAL, 1)], answer, 1));
         }
     }
     let (near, is_target) =

@@ -177,7 +177,6 @@ impl Cluster for BallistaRunner {
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
         let plan = crate::unions::with_staged_branches(plan)?;
         // Ballista undoes every broadcast above its threshold, and makes every one below.
-
         let mut state = state.clone();
         let options = state.config_mut().options_mut();
         let limit = options.optimizer.hash_join_single_partition_threshold;
