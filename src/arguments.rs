@@ -33,10 +33,10 @@ pub enum Command {
     Scheduler(Box<SchedulerArgs>),
     /// Compute for schedulers
     Executor(ExecutorArgs),
-    /// Write the catalog, users, budgets and audit log to a file
+    /// Write the catalog, users, budgets, audit log and managed tables to a file
     Backup(BackupArgs),
     /// Fill a new data folder or etcd prefix from a backup
-    Restore(BackupArgs),
+    Restore(RestoreArgs),
     /// Set the password of the user admin, to PACFLIGHT_ADMIN_PASSWORD or a new random one
     ResetAdminPassword(StoreLocation),
 }
@@ -67,6 +67,18 @@ pub struct SqlArgs {
     /// How rows are printed
     #[arg(long, env = "PACFLIGHT_FORMAT", default_value = "table")]
     pub format: OutputFormat,
+    #[command(flatten)]
+    pub remote: RemoteArgs,
+    /// Where the embedded database is kept; without it, nothing is
+    #[arg(long, env = "PACFLIGHT_DATA_DIR", value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub storage: StorageArgs,
+}
+
+/// How to reach a scheduler.
+#[derive(Args)]
+pub struct RemoteArgs {
     /// A scheduler: grpc://HOST:PORT or grpc+tls://HOST:PORT
     #[arg(long, env = "PACFLIGHT_URL")]
     pub url: Option<String>,
@@ -76,11 +88,6 @@ pub struct SqlArgs {
     /// The certificate authority to trust, as PEM
     #[arg(long, env = "PACFLIGHT_CA", value_name = "FILE")]
     pub ca: Option<PathBuf>,
-    /// Where the embedded database is kept; without it, nothing is
-    #[arg(long, env = "PACFLIGHT_DATA_DIR", value_name = "DIR")]
-    pub data_dir: Option<PathBuf>,
-    #[command(flatten)]
-    pub storage: StorageArgs,
 }
 
 /// Where an engine keeps managed tables, and how much memory it may use.
@@ -151,7 +158,10 @@ pub struct SchedulerArgs {
         value_parser = time
     )]
     pub query_timeout: Duration,
-    /// How many queries run at once; more wait
+    /// A query whose result is not read for this long is ended
+    #[arg(long, env = "PACFLIGHT_IDLE_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = time)]
+    pub idle_timeout: Duration,
+    /// How many queries run at once; more wait. One analyst gets a quarter
     #[arg(
         long,
         env = "PACFLIGHT_MAX_QUERIES",
@@ -190,6 +200,9 @@ pub struct SchedulerArgs {
     /// How many audit records of free statements are kept; older ones are summed up
     #[arg(long, env = "PACFLIGHT_AUDIT_MAX_RECORDS", value_name = "N", default_value_t = 100_000)]
     pub audit_max_records: usize,
+    /// How much of the audit log one analyst's private queries may fill in a day, and as much again their other statements
+    #[arg(long, env = "PACFLIGHT_AUDIT_SHARE", value_name = "SIZE", default_value = "8MiB", value_parser = size)]
+    pub audit_share: usize,
     #[command(flatten)]
     pub storage: StorageArgs,
     #[command(flatten)]
@@ -217,7 +230,7 @@ pub struct ExecutorArgs {
     /// Where shuffle and spill files go [default: in the system's temporary folder]
     #[arg(long, env = "PACFLIGHT_WORK_DIR", value_name = "DIR")]
     pub work_dir: Option<PathBuf>,
-    /// How many tasks run at once [default: the machine's cores]
+    /// How many tasks of one user run at once; all users get twice that [default: the machine's cores]
     #[arg(
         long,
         env = "PACFLIGHT_CORES",
@@ -296,13 +309,26 @@ pub struct StoreLocation {
     pub etcd: EtcdArgs,
 }
 
-/// The arguments of `pacflight backup` and `restore`.
+/// The arguments of `pacflight restore`.
 #[derive(Args)]
-pub struct BackupArgs {
-    /// The backup. It holds password hashes and tables' keys
+pub struct RestoreArgs {
+    /// The backup. It holds personal data, password hashes and tables' keys
     pub file: PathBuf,
+    /// The folder or URL of managed tables [default: DIR/warehouse]
+    #[arg(long, env = "PACFLIGHT_WAREHOUSE", value_name = "URL")]
+    pub warehouse: Option<String>,
     #[command(flatten)]
     pub store: StoreLocation,
+}
+
+/// The arguments of `pacflight backup`, which can also ask a scheduler.
+#[derive(Args)]
+#[command(mut_arg("data_dir", |flag| flag.required_unless_present("url")))]
+pub struct BackupArgs {
+    #[command(flatten)]
+    pub remote: RemoteArgs,
+    #[command(flatten)]
+    pub local: RestoreArgs,
 }
 
 fn scale(text: &str) -> Result<f64, &'static str> {

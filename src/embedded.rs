@@ -38,13 +38,7 @@ pub fn client_error(error: pac_common::Error) -> Error {
 impl Connection for Embedded {
     async fn query(&self, sql: &str) -> Result<Answer, Error> {
         let outcome = self.0.execute(sql, Vec::new()).await.map_err(client_error)?;
-        let mut metadata = outcome.receipt.metadata();
-        metadata.extend(
-            outcome
-                .schema
-                .is_none()
-                .then(|| ("pacflight.affected_rows".to_owned(), outcome.affected.to_string())),
-        );
+        let metadata = outcome.metadata();
         Ok(Answer::new(
             outcome.schema.unwrap_or_else(|| Arc::new(Schema::empty())),
             &metadata,

@@ -3,10 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use pac_common::{Error, Result};
+use pacflight::client_error;
+use pacflight_client::Client;
 use pacflight_executor::EtcdOptions;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::arguments::EtcdArgs;
+use crate::arguments::{EtcdArgs, RemoteArgs};
 
 /// A file's bytes, with an error that names it.
 pub fn read(path: &Path) -> Result<Vec<u8>> {
@@ -34,6 +36,25 @@ pub fn secret(name: &str) -> Result<Option<String>> {
         None => std::env::var(name).ok(),
     };
     Ok(value.filter(|value| !value.is_empty()))
+}
+
+impl RemoteArgs {
+    /// Signs in.
+    pub async fn connect(&self, url: &str) -> Result<Client, pacflight_client::Error> {
+        let ca = self.ca.as_deref().map(read).transpose().map_err(client_error)?;
+        let password = match secret("PACFLIGHT_PASSWORD").map_err(client_error)? {
+            Some(password) => password,
+            None => rpassword::prompt_password(format!("Password for {}: ", self.user)).map_err(
+                |_| {
+                    pacflight_client::Error::Failed(
+                        "there is no terminal to ask for the password; set PACFLIGHT_PASSWORD"
+                            .into(),
+                    )
+                },
+            )?,
+        };
+        Client::connect(url, &self.user, &password, ca.as_deref()).await
+    }
 }
 
 impl EtcdArgs {

@@ -9,11 +9,4 @@ pub mod terminal;
 pub mod tpch;
 
 pub use embedded::{Embedded, client_error};
-
-/// A runtime whose threads have the stack that planning needs.
-pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_multi_thread()
-        .enable_all()
-        .thread_stack_size(pac_exec::STACK_BYTES)
-        .build()
-}
+pub use pac_exec::threads as runtime;

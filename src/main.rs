@@ -5,6 +5,7 @@ mod demo;
 mod inputs;
 mod servers;
 mod sql;
+mod stores;
 
 use std::process::ExitCode;
 
@@ -31,22 +32,21 @@ fn main() -> ExitCode {
             eprintln!("a task panicked at {place}")
         }
     }));
+    let own_matches = matches.subcommand().map_or(&matches, |(_, own)| own);
     let run = async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await,
-            Command::Sql(arguments) => {
-                sql::run(arguments, matches.subcommand_matches("sql").unwrap_or(&matches)).await
-            }
+            Command::Sql(arguments) => sql::run(arguments, own_matches).await,
             Command::Scheduler(arguments) => {
                 servers::scheduler(*arguments).await.map_err(client_error)
             }
             Command::Executor(arguments) => {
                 servers::executor(arguments).await.map_err(client_error)
             }
-            Command::Backup(arguments) => servers::backup(arguments).await.map_err(client_error),
-            Command::Restore(arguments) => servers::restore(arguments).await.map_err(client_error),
+            Command::Backup(arguments) => stores::backup(arguments, own_matches).await,
+            Command::Restore(arguments) => stores::restore(arguments).await.map_err(client_error),
             Command::ResetAdminPassword(arguments) => {
-                servers::reset_admin_password(arguments).await.map_err(client_error)
+                stores::reset_admin_password(arguments).await.map_err(client_error)
             }
         }
     };

@@ -1,22 +1,20 @@
-//! `pacflight scheduler` and `executor`, and the commands that look after a store.
+//! `pacflight scheduler` and `executor`.
 
-use std::io::{BufReader, BufWriter, IsTerminal, Write};
+use std::io::{IsTerminal, Write};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use pac_catalog::store::{FileStore, Store};
 use pac_common::{Error, Result};
-use pac_engine::{Config, Engine, SetPassword};
+use pac_engine::{Config, SetPassword};
 use pacflight_executor::{ClusterTls, EtcdOptions, ExecutorOptions, Schedulers};
 use pacflight_scheduler::{ClusterOptions, Scheduler, SchedulerOptions};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Layer, SubscriberExt};
 
-use crate::arguments::{
-    BackupArgs, ExecutorArgs, LogFormat, SchedulerArgs, ServerArgs, StoreLocation,
-};
+use crate::arguments::{ExecutorArgs, LogFormat, SchedulerArgs, ServerArgs};
 use crate::inputs::{self, secret};
 
 /// Starts logging, and returns the signal to stop.
@@ -61,7 +59,7 @@ fn cluster_tls() -> Result<ClusterTls> {
     ClusterTls::derive(&secret("PACFLIGHT_CLUSTER_KEY")?.ok_or_else(missing)?)
 }
 
-fn open_store(data_dir: &Path, etcd: Option<EtcdOptions>) -> Result<Arc<dyn Store>> {
+pub fn open_store(data_dir: &Path, etcd: Option<EtcdOptions>) -> Result<Arc<dyn Store>> {
     match etcd {
         Some(etcd) => pacflight_scheduler::etcd_store(etcd),
         None => Ok(Arc::new(FileStore::open(data_dir)?)),
@@ -69,7 +67,7 @@ fn open_store(data_dir: &Path, etcd: Option<EtcdOptions>) -> Result<Arc<dyn Stor
 }
 
 /// Prints a line, whether or not anyone still reads.
-fn say(line: std::fmt::Arguments) {
+pub fn say(line: std::fmt::Arguments) {
     drop(writeln!(std::io::stdout(), "{line}"));
 }
 
@@ -89,8 +87,7 @@ pub async fn scheduler(arguments: SchedulerArgs) -> Result<()> {
     let cluster = arguments.cluster_listen.map(cluster).transpose()?;
     if etcd.is_some() && arguments.storage.warehouse.is_none() {
         tracing::warn!(
-            "without a --warehouse that all schedulers share, each has its own managed tables' \
-             files and replays"
+            "without a --warehouse that all share, managed tables work only while there is one scheduler"
         );
     }
     let warehouse =
@@ -98,6 +95,8 @@ pub async fn scheduler(arguments: SchedulerArgs) -> Result<()> {
     let engine = Config {
         memory_limit: arguments.storage.memory.limit(),
         query_timeout: Some(arguments.query_timeout),
+        idle_timeout: Some(arguments.idle_timeout),
+        audit_share: arguments.audit_share,
         max_queries: arguments.max_queries.into(),
         token_lifetime: arguments.token_lifetime,
         replay_lifetime: arguments.replay_lifetime,
@@ -167,71 +166,4 @@ pub async fn executor(arguments: ExecutorArgs) -> Result<()> {
         tls: cluster_tls()?,
     };
     pacflight_executor::run(options, stop).await
-}
-
-impl StoreLocation {
-    /// Only `--etcd` may go without one, and then it is not used.
-    fn folder(&self) -> &Path {
-        self.data_dir.as_deref().unwrap_or(Path::new(""))
-    }
-
-    fn open(&self) -> Result<Arc<dyn Store>> {
-        open_store(self.folder(), self.etcd.options()?)
-    }
-
-    /// Fails where `open` would make a new data folder.
-    fn open_existing(&self) -> Result<Arc<dyn Store>> {
-        if self.etcd.etcd.is_empty() && !FileStore::exists(self.folder()) {
-            return Err(Error::Invalid(format!(
-                "{} is not a pacflight data folder",
-                self.folder().display()
-            )));
-        }
-        self.open()
-    }
-}
-
-pub async fn backup(BackupArgs { file, store }: BackupArgs) -> Result<()> {
-    let cannot_write =
-        |error: std::io::Error| Error::Invalid(format!("cannot write {}: {error}", file.display()));
-    let folder =
-        file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    // It is private to its owner, and replaces an earlier backup only once it is whole.
-    let draft = tempfile::NamedTempFile::new_in(folder).map_err(cannot_write)?;
-    let entries = pac_catalog::backup::write(
-        store.open_existing()?.as_ref(),
-        BufWriter::new(draft.as_file()),
-    )
-    .await?;
-    draft
-        .as_file()
-        .sync_all()
-        .and_then(|()| draft.persist(&file).map_err(|failure| failure.error))
-        .map_err(cannot_write)?;
-    eprintln!("Wrote {entries} entries. Managed tables' rows are in the warehouse; copy that too.");
-    Ok(())
-}
-
-pub async fn restore(BackupArgs { file, store }: BackupArgs) -> Result<()> {
-    let backup = inputs::read(&file)?;
-    eprintln!(
-        "Restored {} entries.",
-        pac_catalog::backup::restore(store.open()?.as_ref(), BufReader::new(&backup[..])).await?
-    );
-    Ok(())
-}
-
-pub async fn reset_admin_password(store: StoreLocation) -> Result<()> {
-    let engine = Engine::open(Config::new(store.open_existing()?, None)).await?;
-    engine.close().await?;
-    match engine
-        .set_admin_password(secret("PACFLIGHT_ADMIN_PASSWORD")?, SetPassword::Always)
-        .await?
-    {
-        Some(password) => {
-            say(format_args!("The user admin has the password {password} (shown only this once)"))
-        }
-        None => eprintln!("The user admin has the password in PACFLIGHT_ADMIN_PASSWORD."),
-    }
-    Ok(())
 }

@@ -8,7 +8,7 @@ use clap::parser::ValueSource;
 use pac_engine::Config;
 use pacflight::terminal::{Connection, OutputFormat, Printer, shell, split};
 use pacflight::{Embedded, client_error};
-use pacflight_client::{Client, Error};
+use pacflight_client::Error;
 
 use crate::arguments::SqlArgs;
 use crate::inputs;
@@ -17,7 +17,7 @@ use crate::inputs;
 pub async fn run(arguments: SqlArgs, matches: &ArgMatches) -> Result<(), Error> {
     let is_flag = |name: &str| matches.value_source(name) == Some(ValueSource::CommandLine);
     // A flag outranks a variable, so only two flags can conflict.
-    let url = arguments.url.as_ref().filter(|_| is_flag("url") || !is_flag("data_dir"));
+    let url = arguments.remote.url.as_ref().filter(|_| is_flag("url") || !is_flag("data_dir"));
     let misplaced = if url.is_some() {
         ["data_dir", "warehouse", "memory_limit"].as_slice()
     } else {
@@ -42,18 +42,7 @@ pub async fn run(arguments: SqlArgs, matches: &ArgMatches) -> Result<(), Error> 
         config.memory_limit = arguments.storage.memory.limit();
         return work(&Embedded::open(config).await?, scripts, arguments.format).await;
     };
-    let ca = arguments.ca.as_deref().map(inputs::read).transpose().map_err(client_error)?;
-    let password = match inputs::secret("PACFLIGHT_PASSWORD").map_err(client_error)? {
-        Some(password) => password,
-        None => rpassword::prompt_password(format!("Password for {}: ", arguments.user)).map_err(
-            |_| {
-                Error::Failed(
-                    "there is no terminal to ask for the password; set PACFLIGHT_PASSWORD".into(),
-                )
-            },
-        )?,
-    };
-    let client = Client::connect(url, &arguments.user, &password, ca.as_deref()).await?;
+    let client = arguments.remote.connect(url).await?;
     let result = work(&client, scripts, arguments.format).await;
     // A session that cannot be closed expires.
     drop(tokio::time::timeout(std::time::Duration::from_secs(2), client.close()).await);

@@ -8,7 +8,8 @@ use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectStoreExt;
 use pac_common::Result;
 use pac_storage::sources::StoreRegistry;
-use pac_storage::warehouse::{Warehouse, write_parquet};
+use pac_storage::upload::{Upload, write_parquet};
+use pac_storage::warehouse::Warehouse;
 use tpchgen::generators as rows;
 use tpchgen_arrow as batches;
 
@@ -143,7 +144,12 @@ pub async fn generate(location: &str, scale: f64, progress: impl Fn(usize, usize
             let path = target.path(&[table, &format!("part-{index:04}.parquet")]);
             if target.store.head(&path).await.is_err() {
                 let (schema, batches) = part(table, scale, index, parts);
-                write_parquet(&target.store, &path, schema, futures::stream::iter(batches)).await?;
+                write_parquet(
+                    Upload::new(&target.store, &path),
+                    schema,
+                    futures::stream::iter(batches),
+                )
+                .await?;
             }
             Result::Ok(())
         })

@@ -9,6 +9,7 @@ use arrow_flight::sql::{CommandStatementQuery, ProstMessageExt};
 use arrow_flight::{Action, FlightDescriptor, HandshakeRequest};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use prost::Message;
 use tonic::Request;
@@ -117,6 +118,14 @@ impl Client {
             .ok_or_else(|| Error::Failed("the server sent no schema".into()))?;
         let rows = futures::stream::iter(first.map(Ok)).chain(batches.map_err(Error::of_flight));
         Ok(Answer::new(schema.clone(), schema.metadata(), rows.boxed()))
+    }
+
+    /// The bytes of a backup of the whole database, in pieces. Only an admin gets one.
+    pub async fn backup(&self) -> Result<BoxStream<'static, Result<Vec<u8>, Error>>, Error> {
+        let request = self.request(Action::new("Backup", Vec::new()));
+        let pieces =
+            self.flight.clone().do_action(request).await.map_err(Error::of_status)?.into_inner();
+        Ok(pieces.map_ok(|piece| piece.body.into()).map_err(Error::of_status).boxed())
     }
 
     /// Ends the session, for its clones too. One that is not closed expires.

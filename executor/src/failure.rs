@@ -6,10 +6,12 @@
 use ballista_core::error::BallistaError;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use datafusion::arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
 use pac_common::Error;
 
 const TAG: &str = "pacflight-error:";
+const BROKEN_FETCH: &str = "the connection to another executor broke";
 
 /// `error` with a tag, unless it is a failed fetch, which Ballista must recognise.
 pub(crate) fn tagged(error: DataFusionError) -> DataFusionError {
@@ -23,11 +25,22 @@ pub(crate) fn tagged(error: DataFusionError) -> DataFusionError {
 
 /// `error` as one of ours; `None` for a failed fetch.
 fn ours(error: &DataFusionError) -> Option<Error> {
-    let DataFusionError::External(cause) = error.find_root() else { return Some(error.into()) };
+    let of_arrow = |error: &ArrowError| {
+        // Only a shuffle's stream is IPC, or has a gRPC status.
+        let is_broken = matches!(error, ArrowError::IpcError(_))
+            || matches!(error, ArrowError::ExternalError(cause) if cause.is::<tonic::Status>());
+        is_broken.then(|| Error::Unavailable(BROKEN_FETCH.into()))
+    };
+    let cause = match error.find_root() {
+        DataFusionError::External(cause) => cause,
+        DataFusionError::ArrowError(inner, _) => return of_arrow(inner).or(Some(error.into())),
+        _ => return Some(error.into()),
+    };
     match cause.downcast_ref() {
         Some(BallistaError::FetchFailed(..)) => None,
         Some(BallistaError::DataFusionError(inner)) => ours(inner),
-        Some(BallistaError::ArrowError(inner)) => Some(Error::of_arrow(inner)),
+        Some(BallistaError::ArrowError(inner)) => of_arrow(inner).or(Some(Error::of_arrow(inner))),
+        None if cause.is::<tonic::Status>() => Some(Error::Unavailable(BROKEN_FETCH.into())),
         _ => Some(error.into()),
     }
 }

@@ -124,7 +124,7 @@ impl SchedulerLink {
     }
 
     /// Pulls and runs tasks until it is dropped.
-    pub async fn work(mut self, executor: Arc<Executor>, free_cores: Arc<Semaphore>) -> Result<()> {
+    pub async fn work(mut self, executor: Arc<Executor>, free_slots: Arc<Semaphore>) -> Result<()> {
         self.introduce().await?;
         tracing::info!(scheduler = self.address, "working for the scheduler");
         let codec: BallistaCodec =
@@ -138,14 +138,14 @@ impl SchedulerLink {
                 poll_now.notify_one();
             }
         };
-        // The loop insists on a free core when it starts.
-        drop(free_cores.acquire().await);
+        // The loop insists on a free slot when it starts.
+        drop(free_slots.acquire().await);
         let pull = poll_loop(
             self.client.clone(),
             Arc::clone(&executor),
             codec,
             Some(Arc::clone(&poll_now)),
-            Some(free_cores),
+            Some(free_slots),
             ExecutorHealth::new(),
         );
         tokio::select! {

@@ -19,7 +19,7 @@ use datafusion::prelude::SessionConfig;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use pac_common::{Error, Result};
-use pac_exec::ExecutorInfo;
+use pac_exec::{ExecutorInfo, JobSetting, MemoryShares};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::{AbortHandle, JoinSet};
@@ -35,6 +35,8 @@ use crate::stages::Stages;
 use crate::work_dir::WorkDir;
 use crate::{ClusterTls, EtcdOptions, MAX_MESSAGE_BYTES, with_causes};
 
+/// A scheduler gives each user one task a core, so one user's long tasks leave slots for others.
+const TASKS_PER_CORE: usize = 2;
 const SWEEP_EVERY: Duration = Duration::from_secs(3);
 const DRAIN_LIMIT: Duration = Duration::from_secs(25);
 
@@ -110,7 +112,9 @@ fn assemble(
         host: Some(host),
         port: port.into(),
         grpc_port: port.into(),
-        specification: Some(ExecutorSpecification { vcores: options.cores as u32 }.into()),
+        specification: Some(
+            ExecutorSpecification { vcores: (TASKS_PER_CORE * options.cores) as u32 }.into(),
+        ),
         os_info: Some(Default::default()),
         ballista_protocol_version: ballista_core::BALLISTA_PROTOCOL_VERSION,
     };
@@ -119,18 +123,21 @@ fn assemble(
         SessionConfig::new(),
         Arc::clone(&runtime),
     ));
+    let memory = MemoryShares::of(runtime);
     let config = SessionConfig::new_with_ballista()
-        .with_option_extension(pac_exec::KindSetting::default())
+        .with_option_extension(JobSetting::default())
         .with_ballista_use_tls(true)
         .with_ballista_override_create_grpc_client_endpoint(options.tls.for_ballista("executor"));
     Ok(Executor::new(
         registration,
         &work_dir.jobs().to_string_lossy(),
-        Arc::new(move |_| Ok(Arc::clone(&runtime))),
+        Arc::new(move |config| {
+            Ok(memory.runtime(JobSetting::of(config.options()).analyst.as_deref()))
+        }),
         Arc::new(move || config.clone()),
         Arc::new(functions),
         activity,
-        options.cores,
+        TASKS_PER_CORE * options.cores,
         Arc::new(Stages::default()),
     ))
 }
@@ -187,7 +194,7 @@ pub async fn run(options: ExecutorOptions, stop: CancellationToken) -> Result<()
     });
 
     let mut schedulers = discover(options.schedulers).await?;
-    let free_cores = Arc::new(Semaphore::new(options.cores));
+    let free_slots = Arc::new(Semaphore::new(TASKS_PER_CORE * options.cores));
     let mut links: HashMap<String, (SchedulerLink, AbortHandle)> = HashMap::new();
     let mut sweep = tokio::time::interval(SWEEP_EVERY);
     let mut unwanted = HashSet::new();
@@ -207,8 +214,8 @@ pub async fn run(options: ExecutorOptions, stop: CancellationToken) -> Result<()
                     if let Entry::Vacant(new) = links.entry(address) {
                         let activity = Arc::clone(&activity);
                         let link = SchedulerLink::new(new.key(), &options.tls, activity)?;
-                        let cores = Arc::clone(&free_cores);
-                        let task = tasks.spawn(link.clone().work(Arc::clone(&executor), cores));
+                        let slots = Arc::clone(&free_slots);
+                        let task = tasks.spawn(link.clone().work(Arc::clone(&executor), slots));
                         new.insert((link, task));
                     }
                 }
@@ -218,7 +225,7 @@ pub async fn run(options: ExecutorOptions, stop: CancellationToken) -> Result<()
 
     tracing::info!("draining");
     let drain = async {
-        let _all = free_cores.acquire_many(options.cores as u32).await;
+        let _all = free_slots.acquire_many((TASKS_PER_CORE * options.cores) as u32).await;
         while !work_dir.job_ids().is_empty() {
             tokio::time::sleep(Duration::from_millis(100)).await;
             sweep_jobs(&work_dir, &mut links, &mut unwanted).await;

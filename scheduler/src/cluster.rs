@@ -1,6 +1,6 @@
 //! Ballista's scheduler as the engine's [`Cluster`].
 
-use std::collections::BTreeMap;
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,9 +8,10 @@ use async_trait::async_trait;
 use ballista_core::JobId;
 use ballista_core::config::{BallistaConfig, TaskSchedulingPolicy};
 use ballista_core::extension::{SessionConfigExt, SessionConfigHelperExt};
-use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpcServer;
+use ballista_core::serde::protobuf::ExecutorStoppedParams;
+use ballista_core::serde::protobuf::scheduler_grpc_server::{SchedulerGrpc, SchedulerGrpcServer};
 use ballista_scheduler::cluster::{BallistaCluster, JobState};
-use ballista_scheduler::config::SchedulerConfig;
+use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::scheduler_process::create_scheduler;
 use ballista_scheduler::scheduler_server::JobIdGenerator;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
@@ -22,17 +23,22 @@ use pac_exec::{Cluster, ExecutorInfo, largest_broadcast};
 use pacflight_executor::{
     ClusterTls, MAX_MESSAGE_BYTES, REPORT_HEADER, VERSION, VERSION_HEADER, with_causes,
 };
-use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Status};
 
-use crate::job::{self, Ballista, Failure};
+use crate::assignments::Assignments;
+use crate::job::{self, Ballista, Failure, Setting};
+use crate::members::Members;
 
 /// How often a job may start before its query fails.
 const MAX_ATTEMPTS: u32 = 8;
+/// And how many of those may lose an executor for good. The query itself may be what ends them.
+const MAX_LOSSES: usize = 2;
+/// An executor with a free slot polls far more often.
+const SILENCE: Duration = Duration::from_millis(500);
 
 const MAX_BROADCAST_BYTES: u64 = 512 << 20;
 
@@ -45,10 +51,8 @@ pub struct BallistaExecutors {
     /// Ballista's record of its jobs.
     jobs: Arc<dyn JobState>,
     tls: ClusterTls,
-    /// An executor that is silent for this long is lost.
-    executor_timeout: Duration,
-    /// Each executor's last report, and when it came.
-    reports: Mutex<BTreeMap<String, (ExecutorInfo, Instant)>>,
+    members: Arc<Members>,
+    assignments: Arc<Assignments>,
 }
 
 /// Executors serve several schedulers, and keep each job's files under its id.
@@ -68,7 +72,10 @@ impl BallistaExecutors {
         executor_timeout: Duration,
         job_lifetime: Duration,
     ) -> Result<Arc<Self>> {
+        let members = Arc::new(Members::new(executor_timeout));
+        let assignments = Arc::new(Assignments::new(Arc::clone(&members)));
         let config = SchedulerConfig {
+            task_distribution: TaskDistributionPolicy::Custom(Arc::clone(&assignments) as _),
             scheduling_policy: TaskSchedulingPolicy::PullStaged,
             // Ballista's own recovery can duplicate rows. Fail instead, and start the job again.
             stage_max_failures: 1,
@@ -93,7 +100,7 @@ impl BallistaExecutors {
         let ballista = create_scheduler(state, Arc::new(config))
             .await
             .map_err(|error| Error::Internal(error.to_string()))?;
-        Ok(Arc::new(Self { ballista, jobs, tls, executor_timeout, reports: Mutex::default() }))
+        Ok(Arc::new(Self { ballista, jobs, tls, members, assignments }))
     }
 
     /// Serves executors, and only those with the cluster key and this release.
@@ -109,6 +116,23 @@ impl BallistaExecutors {
             .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
             .await
             .map_err(failed)
+    }
+
+    /// Notices within a second that an executor's process has ended.
+    pub async fn watch(self: Arc<Self>) -> Result<()> {
+        loop {
+            tokio::time::sleep(SILENCE).await;
+            self.remove_dead(SILENCE).await;
+        }
+    }
+
+    async fn remove_dead(&self, silence: Duration) {
+        for executor_id in self.members.remove_dead(silence).await {
+            tracing::warn!(executor = executor_id, "an executor's port is closed");
+            let farewell =
+                ExecutorStoppedParams { executor_id, reason: "its port is closed".into() };
+            drop(self.ballista.executor_stopped(Request::new(farewell)).await);
+        }
     }
 
     /// Turns away an executor of another release, and notes the report of any other.
@@ -127,17 +151,12 @@ impl BallistaExecutors {
         let report = request.metadata().get_bin(REPORT_HEADER).and_then(|report| {
             serde_json::from_slice::<ExecutorInfo>(&report.to_bytes().ok()?).ok()
         });
-        if let Some(report) = report {
-            self.reports.lock().insert(report.id.clone(), (report, Instant::now()));
+        if let Some(report) = report
+            && self.members.note(report.clone(), request.remote_addr())
+        {
+            self.assignments.note_lapse(&report.id);
         }
         Ok(request)
-    }
-
-    /// The last report of each executor that is not lost.
-    fn recent_reports(&self) -> Vec<ExecutorInfo> {
-        let mut reports = self.reports.lock();
-        reports.retain(|_, (_, at)| at.elapsed() < self.executor_timeout);
-        reports.values().map(|(report, _)| report.clone()).collect()
     }
 
     /// Returns the id and the rows of the attempt that has succeeded.
@@ -153,18 +172,31 @@ impl BallistaExecutors {
         let threshold = largest_broadcast(&plan)?.min(limit).max(SMALL_BYTES) + 1;
         options.set("ballista.optimizer.broadcast_join_threshold_bytes", &threshold.to_string())?;
         let plan = crate::stages::with_safe_stages(plan, threshold)?;
+        let setting =
+            Setting { ballista: &self.ballista, assignments: &self.assignments, tls: &self.tls };
+        let mut attempts: Vec<HashSet<String>> = Vec::new();
         for attempt in 1..=MAX_ATTEMPTS {
             self.wait_for_an_executor().await?;
-            match job::attempt(self.ballista.clone(), self.tls.clone(), Arc::clone(&plan), &state)
-                .await
-            {
+            match job::attempt(setting, Arc::clone(&plan), &state).await {
                 Ok(rows) => return Ok(rows),
                 Err(Failure::Final(error)) => return Err(error),
-                Err(Failure::ExecutorLost) => {
-                    tracing::warn!(attempt, "a job has lost an executor, and starts again")
-                }
+                Err(Failure::ExecutorLost(used)) => attempts.push(used),
             }
             tokio::time::sleep(Duration::from_millis(100) * attempt).await;
+            self.remove_dead(Duration::from_millis(50)).await;
+            let alive: HashSet<String> =
+                self.executors().await.into_iter().map(|report| report.id).collect();
+            let mut counted = HashSet::new();
+            // An executor that several attempts have used is lost by the first.
+            let has_lost = |used: &&HashSet<String>| {
+                used.difference(&alive).filter(|id| counted.insert(id.to_string())).count() > 0
+            };
+            if attempts.iter().filter(has_lost).count() >= MAX_LOSSES {
+                return Err(Error::Exhausted(
+                    "executors were lost twice while they ran this query, so it is not tried on others. It may need more memory than they have".into(),
+                ));
+            }
+            tracing::warn!(attempt, "a job has lost an executor, and starts again");
         }
         Err(Error::Unavailable(format!(
             "the query lost an executor {MAX_ATTEMPTS} times; check that executors can reach each \
@@ -175,7 +207,7 @@ impl BallistaExecutors {
     async fn wait_for_an_executor(&self) -> Result<()> {
         let started = Instant::now();
         while self.executors().await.is_empty() {
-            if started.elapsed() > self.executor_timeout {
+            if started.elapsed() > self.members.timeout {
                 return Err(Error::Unavailable(
                     "no executor is available; start one with `pacflight executor`".into(),
                 ));
@@ -189,7 +221,7 @@ impl BallistaExecutors {
 #[async_trait]
 impl Cluster for BallistaExecutors {
     fn configure(&self, config: SessionConfig) -> SessionConfig {
-        let cores: u64 = self.recent_reports().iter().map(|report| report.cores).sum();
+        let cores: u64 = self.members.reports().iter().map(|report| report.cores).sum();
         // Each task holds its own copy of a broadcast side, and needs room for more than that.
         let broadcast_bytes = MAX_BROADCAST_BYTES.min(self.memory_of_a_task() as u64 / 4);
         config
@@ -201,7 +233,7 @@ impl Cluster for BallistaExecutors {
             .with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES)
             .set_bool("datafusion.optimizer.prefer_hash_join", true)
             .set_u64("datafusion.optimizer.hash_join_single_partition_threshold", broadcast_bytes)
-            // One partition a task, so that a small job still spreads over the executors.
+            // As `assignments` hands them out.
             .set_str("ballista.scheduler.max_partitions_per_task", "1")
             // A failed fetch restarts the job, so it should fail soon.
             .set_str("ballista.client.io_retry_wait_time_ms", "200")
@@ -230,13 +262,13 @@ impl Cluster for BallistaExecutors {
 
     fn memory_of_a_task(&self) -> usize {
         let share = |report: &ExecutorInfo| report.memory_limit / report.cores.max(1);
-        self.recent_reports().iter().map(share).min().map_or(0, |bytes| bytes as usize)
+        self.members.reports().iter().map(share).min().map_or(0, |bytes| bytes as usize)
     }
 
     async fn executors(&self) -> Vec<ExecutorInfo> {
         let registered =
             self.ballista.state.executor_manager.get_executors_state().await.unwrap_or_default();
-        let mut reports = self.recent_reports();
+        let mut reports = self.members.reports();
         reports.retain(|report| {
             registered
                 .iter()

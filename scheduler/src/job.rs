@@ -1,5 +1,6 @@
 //! One attempt at a job: submit it, watch the executors, and fetch its result.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +23,8 @@ use pac_common::Error;
 use pacflight_executor::{ClusterTls, MAX_MESSAGE_BYTES, error_of_task};
 use tokio::sync::mpsc;
 
+use crate::assignments::Assignments;
+
 /// A result up to this size is fetched whole before a row of it is used, so the
 /// job can still start again if an executor is lost meanwhile.
 const BUFFERED_BYTES: usize = 256 << 20;
@@ -31,13 +34,23 @@ pub type Ballista = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
 
 /// Why an attempt has failed.
 pub enum Failure {
-    ExecutorLost,
+    /// Or the connection to one. It has the ids of all that the attempt used.
+    ExecutorLost(HashSet<String>),
     Final(Error),
+}
+
+/// What a job runs in.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    pub ballista: &'a Ballista,
+    pub assignments: &'a Arc<Assignments>,
+    pub tls: &'a ClusterTls,
 }
 
 /// A submitted job. Dropping it cancels the job if need be, and deletes its files.
 struct SubmittedJob {
     ballista: Ballista,
+    assignments: Arc<Assignments>,
     id: JobId,
     /// `None` once the job has ended.
     updates: Option<mpsc::Receiver<JobStatus>>,
@@ -45,8 +58,7 @@ struct SubmittedJob {
 
 /// Returns the job's id and its rows, once it has succeeded.
 pub async fn attempt(
-    ballista: Ballista,
-    tls: ClusterTls,
+    Setting { ballista, assignments, tls }: Setting<'_>,
     plan: Arc<dyn ExecutionPlan>,
     state: &SessionState,
 ) -> Result<(JobId, SendableRecordBatchStream), Failure> {
@@ -55,9 +67,6 @@ pub async fn attempt(
         Failure::Final(Error::Internal(error.to_string()))
     };
     let events = ballista.cluster_state_events().await.map_err(internal)?;
-    let mut losses = events.filter(|event| {
-        std::future::ready(matches!(event, ClusterStateEvent::RemovedExecutor { .. }))
-    });
     // Ballista drops an update that does not fit.
     let (subscriber, updates) = mpsc::channel(4096);
     let context = Arc::new(SessionContext::new_with_state(state.clone()));
@@ -65,18 +74,32 @@ pub async fn attempt(
         .submit_physical_plan("", context, plan, Some(subscriber))
         .await
         .map_err(internal)?;
-    let mut job = SubmittedJob { ballista, id: id.clone(), updates: Some(updates) };
+    let mut job = SubmittedJob {
+        ballista: ballista.clone(),
+        assignments: Arc::clone(assignments),
+        id: id.clone(),
+        updates: Some(updates),
+    };
+    let assigned = assignments.of(&id);
+    let lost = || Failure::ExecutorLost(assigned.executors.lock().clone());
+    let mut losses = events.filter(|event| {
+        let is_own = matches!(event, ClusterStateEvent::RemovedExecutor { executor_id } if assigned.executors.lock().contains(executor_id));
+        std::future::ready(is_own)
+    });
+    let tls = tls.clone();
 
     let fetch_start = async {
-        let mut rest = futures::stream::iter(job.finish().await?)
-            .then(move |location| fetch(location, tls.clone()))
-            .try_flatten()
-            .boxed()
-            .fuse();
+        let mut rest = futures::stream::iter(
+            job.finish().await.map_err(|error| error.map_or_else(lost, Failure::Final))?,
+        )
+        .then(move |location| fetch(location, tls.clone()))
+        .try_flatten()
+        .boxed()
+        .fuse();
         let mut start = Vec::new();
         let mut bytes = 0;
         while bytes < BUFFERED_BYTES
-            && let Some(batch) = rest.try_next().await.map_err(|_| Failure::ExecutorLost)?
+            && let Some(batch) = rest.try_next().await.map_err(|_| lost())?
         {
             bytes += batch.get_array_memory_size();
             start.push(Ok(batch));
@@ -85,11 +108,12 @@ pub async fn attempt(
     };
     let fetched = tokio::select! {
         fetched = fetch_start => fetched,
-        _ = losses.next() => Err(Failure::ExecutorLost),
+        _ = losses.next() => Err(lost()),
+        () = assigned.lapse.cancelled() => Err(lost()),
     };
     // Whatever Ballista has made of a loss, success included, is not to be trusted.
     if losses.next().now_or_never().is_some() {
-        return Err(Failure::ExecutorLost);
+        return Err(lost());
     }
     let (start, rest) = fetched?;
     let rest = rest.map_err(move |_| {
@@ -104,8 +128,8 @@ pub async fn attempt(
 }
 
 impl SubmittedJob {
-    /// Waits for the job's end, and returns where its result is, in order.
-    async fn finish(&mut self) -> Result<Vec<protobuf::PartitionLocation>, Failure> {
+    /// Waits for the job's end, and returns where its result is, in order. The error is `None` for a loss.
+    async fn finish(&mut self) -> Result<Vec<protobuf::PartitionLocation>, Option<Error>> {
         while let Some(updates) = &mut self.updates
             && let Some(update) = updates.recv().await
         {
@@ -124,13 +148,14 @@ impl SubmittedJob {
             });
             return Ok(locations);
         }
-        Err(Failure::ExecutorLost)
+        Err(None)
     }
 }
 
 impl Drop for SubmittedJob {
     fn drop(&mut self) {
         let ballista = self.ballista.clone();
+        let assignments = Arc::clone(&self.assignments);
         let id = self.id.clone();
         let updates = self.updates.take();
         tokio::spawn(async move {
@@ -151,14 +176,15 @@ impl Drop for SubmittedJob {
                     }
                 }
             }
+            assignments.forget(&id);
             ballista.state.executor_manager.clean_up_job_data(id);
         });
     }
 }
 
-/// What a failed job's message means. A task's own error is typed, and may quote a row. The rest
+/// What a failed job's message means: `None` for a loss. A task's own error is typed, and may quote a row. The rest
 /// are Ballista's words, which do not.
-fn classify(message: String) -> Failure {
+fn classify(message: String) -> Option<Error> {
     const LOSSES: [&str; 6] = [
         "FetchPartitionError",
         "FetchFailed",
@@ -169,9 +195,10 @@ fn classify(message: String) -> Failure {
         "no executors",
     ];
     match error_of_task(&message) {
-        Some(error) => Failure::Final(error),
-        None if LOSSES.iter().any(|words| message.contains(words)) => Failure::ExecutorLost,
-        None => Failure::Final(Error::Data(message)),
+        Some(Error::Unavailable(_)) => None,
+        Some(error) => Some(error),
+        None if LOSSES.iter().any(|words| message.contains(words)) => None,
+        None => Some(Error::Data(message)),
     }
 }
 
@@ -217,7 +244,7 @@ mod tests {
 
     #[test]
     fn only_a_lost_executor_starts_a_job_again() {
-        let is_loss = |message: &str| matches!(classify(message.to_owned()), Failure::ExecutorLost);
+        let is_loss = |message: &str| classify(message.to_owned()).is_none();
         assert!(is_loss(
             "Job failed due to stage 2 failed: Stage 2 has failed 1 times, most recent failure \
              reason: gone"
@@ -225,9 +252,6 @@ mod tests {
         assert!(is_loss(
             "Shuffle fetch partition error from Executor a, map_stage 1, map_partition 0"
         ));
-        assert!(matches!(
-            classify("Error planning job".to_owned()),
-            Failure::Final(Error::Data(_))
-        ));
+        assert!(matches!(classify("Error planning job".to_owned()), Some(Error::Data(_))));
     }
 }

@@ -2,12 +2,15 @@
 //!
 //! **Internal to pacflight**: any release may change this crate.
 
+mod assignments;
 mod cluster;
+mod connections;
 #[cfg(feature = "etcd")]
 mod etcd;
 mod flight;
 mod http;
 mod job;
+mod members;
 mod server;
 mod stages;
 

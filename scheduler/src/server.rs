@@ -4,22 +4,27 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow_flight::flight_service_server::FlightServiceServer;
 use pac_common::{Error, Result};
 use pac_engine::{Config, Engine};
 use pac_exec::Cluster;
-use pacflight_executor::{ClusterTls, EtcdOptions, MAX_MESSAGE_BYTES, bind, with_causes};
+use pacflight_executor::{ClusterTls, EtcdOptions, bind, with_causes};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Identity, Server, ServerTlsConfig};
 
 use crate::cluster::BallistaExecutors;
-use crate::flight::FlightSql;
+use crate::connections::Port;
+use crate::flight::Gate;
 use crate::http::{self, Health};
 
 const MAINTAIN_EVERY: Duration = Duration::from_secs(300);
+const HEAL_EVERY: Duration = Duration::from_secs(2);
+/// A client that does not answer a ping is gone.
+const PING_EVERY: Duration = Duration::from_secs(60);
+/// The shares of the process's open files that connections may take.
+const FLIGHT_FILES: f64 = 0.5;
+const HTTP_FILES: f64 = 0.05;
 const DRAIN_LIMIT: Duration = Duration::from_secs(25);
 
 /// What a scheduler is started with. The flags of the same names say more.
@@ -73,7 +78,9 @@ impl Scheduler {
         drop(addresses);
         let (listener, local) = bind(&options.listen).await?;
         let url = format!("{}://{local}", if options.tls.is_some() { "grpc+tls" } else { "grpc" });
-        let mut server = Server::builder().tcp_keepalive(Some(Duration::from_secs(60)));
+        let mut server = Server::builder()
+            .http2_keepalive_interval(Some(PING_EVERY))
+            .http2_keepalive_timeout(Some(PING_EVERY));
         if let Some((certificate, key)) = options.tls {
             let tls = ServerTlsConfig::new()
                 .identity(Identity::from_pem(certificate, key))
@@ -97,6 +104,7 @@ impl Scheduler {
                 BallistaExecutors::start(cluster.tls, cluster.executor_timeout, job_lifetime)
                     .await?;
             background.spawn(Arc::clone(&runner).serve(listener));
+            background.spawn(Arc::clone(&runner).watch());
             #[cfg(feature = "etcd")]
             if let Some(etcd) = cluster.etcd {
                 let (host, port) =
@@ -119,12 +127,13 @@ impl Scheduler {
                 stopping: stop.clone(),
             });
             background.spawn(async move {
-                axum::serve(listener, routes)
+                axum::serve(Port::new(listener, HTTP_FILES), routes)
                     .await
                     .map_err(|error| Error::Internal(error.to_string()))
             });
             http_address = Some(local);
         }
+        background.spawn(heal(Arc::clone(&engine)));
         background.spawn(maintain(Arc::clone(&engine)));
         Ok(Self { engine, url, cluster_address, http_address, server, listener, stop, background })
     }
@@ -132,9 +141,8 @@ impl Scheduler {
     /// Serves clients until it is told to stop, and then lets running statements finish.
     pub async fn serve(self) -> Result<()> {
         let Self { engine, mut server, listener, stop, mut background, .. } = self;
-        let service = FlightServiceServer::new(FlightSql::new(Arc::clone(&engine))?)
-            .max_decoding_message_size(MAX_MESSAGE_BYTES);
-        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+        let service = Gate::new(Arc::clone(&engine))?;
+        let incoming = Port::new(listener, FLIGHT_FILES).into_stream();
         let serving =
             server.add_service(service).serve_with_incoming_shutdown(incoming, stop.cancelled());
         // An idle connection may never close by itself.
@@ -166,5 +174,21 @@ async fn maintain(engine: Arc<Engine>) -> Result<()> {
             tracing::warn!(%error, "cannot delete expired records and files");
         }
         tokio::time::sleep(MAINTAIN_EVERY).await;
+    }
+}
+
+/// Logs when an obstacle comes and when it goes.
+async fn heal(engine: Arc<Engine>) -> Result<()> {
+    let mut logged = None;
+    loop {
+        let healed = engine.heal().await;
+        let obstacle = engine.obstacle();
+        if std::mem::replace(&mut logged, obstacle) != obstacle {
+            match healed {
+                Ok(()) => tracing::info!("the store and the warehouse take writes again"),
+                Err(error) => tracing::error!(%error, obstacle, "statements fail"),
+            }
+        }
+        tokio::time::sleep(HEAL_EVERY).await;
     }
 }

@@ -32,7 +32,7 @@ impl Store for Counting {
         self.store.get(key).await
     }
 
-    async fn list(&self, prefix: &str, page: Page) -> Result<Vec<Entry>> {
+    async fn list(&self, prefix: &str, page: Page<'_>) -> Result<Vec<Entry>> {
         let entries = self.store.list(prefix, page).await?;
         self.entries.fetch_add(entries.len(), Ordering::Relaxed);
         Ok(entries)

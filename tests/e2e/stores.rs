@@ -33,8 +33,12 @@ async fn suite(store: Arc<dyn Store>) {
     };
     assert_eq!(keys(Page::All).await, ["a/1", "a/2", "a/é"]);
     assert_eq!(
-        (keys(Page::First(1)).await, keys(Page::Last(2)).await, keys(Page::Last(0)).await),
-        (vec!["a/1".into()], vec!["a/é".into(), "a/2".into()], vec![])
+        (
+            keys(Page::First(1)).await,
+            keys(Page::Between("2", Page::END, 9)).await,
+            keys(Page::First(0)).await
+        ),
+        (vec!["a/1".into()], vec!["a/2".into(), "a/é".into()], vec![])
     );
 
     let many = (0..300).fold(Transaction::default(), |all, index| {

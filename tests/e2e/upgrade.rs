@@ -1,5 +1,6 @@
 //! What release 0.1.0 stored opens whole. The fixtures are its own output, and must never be regenerated.
 
+use std::io::Cursor;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -96,12 +97,14 @@ fn a_backup_of_format_1_opens_whole_also_for_two_schedulers_at_once() {
         let store: Arc<dyn Store> = Arc::new(FileStore::in_memory().unwrap());
         let backup = std::fs::read_to_string(folder.path().join("backup.jsonl")).unwrap();
         let backup = backup.replace(ORIGINAL_FOLDER, folder.path().to_str().unwrap());
-        pac_catalog::backup::restore(store.as_ref(), backup.as_bytes()).await.unwrap();
+        pac_catalog::backup::restore(store.as_ref(), None, Cursor::new(backup)).await.unwrap();
         let config = || {
             Config::new(Arc::clone(&store), Some(Config::warehouse_in(&folder.path().join("db"))))
         };
         let (first, second) = tokio::join!(Engine::open(config()), Engine::open(config()));
-        check_server(&first.unwrap()).await;
+        let first = first.unwrap();
+        rows(&Embedded(first.embedded_session()), "ALTER SYSTEM RESUME BUDGETS").await;
+        check_server(&first).await;
         let audit = rows(&Embedded(second.unwrap().embedded_session()), "SHOW AUDIT").await;
         let count = |text: &str| audit.iter().filter(|record| record[6].contains(text)).count();
         assert_eq!([count("restore of a backup"), count("to format 2")], [1, 1]);
@@ -118,7 +121,7 @@ fn a_backup_of_format_1_keeps_settings_and_views() {
         let backup = std::fs::read_to_string(fixture.join("backup.jsonl"))
             .unwrap()
             .replace("/FIXTURE", &fixture.to_string_lossy());
-        pac_catalog::backup::restore(store.as_ref(), backup.as_bytes()).await.unwrap();
+        pac_catalog::backup::restore(store.as_ref(), None, Cursor::new(backup)).await.unwrap();
         let engine =
             Engine::open(Config::new(store, Some(Config::warehouse_in(&fixture)))).await.unwrap();
         let admin = Embedded(engine.embedded_session());
@@ -140,6 +143,8 @@ fn a_backup_of_format_1_keeps_settings_and_views() {
         let ana = Embedded(
             engine.session(&engine.sign_in("ana", "fixture", "").await.unwrap()).await.unwrap(),
         );
+        assert_eq!(rows(&ana, "SHOW BUDGET").await[0][..5], ["ana", "50", "lifetime", "50", "0"]);
+        rows(&admin, "ALTER SYSTEM RESUME BUDGETS").await;
         assert_eq!(rows(&ana, "SHOW BUDGET").await[0][..5], ["ana", "50", "lifetime", "1", "49"]);
         assert_eq!(
             rows(&ana, "SELECT table_name FROM information_schema.tables").await,

@@ -14,9 +14,16 @@ use tokio::sync::Semaphore;
 
 use crate::catalog::User;
 use crate::settings::Overrides;
+use crate::store::{self, Entry, Page, Store};
 
 /// Each hash takes 19 MiB, so a flood of sign-ins must queue.
 static HASHERS: Semaphore = Semaphore::const_new(2);
+/// Admins do not wait in that queue.
+static ADMINS_HASHER: Semaphore = Semaphore::const_new(1);
+
+const TOKENS: &str = "token/";
+/// Maintenance ends the oldest sessions of a user who has more.
+const MAX_SESSIONS: usize = 1000;
 
 const FREE_FAILURES: u32 = 5;
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
@@ -46,7 +53,7 @@ pub async fn is_password_of(user: Option<&User>, password: &str) -> Result<bool>
     let Some(user) = user else { return hash_password("nobody's").await.map(|_| false) };
     let stored = user.password.clone();
     let password = password.to_owned();
-    let _turn = HASHERS.acquire().await;
+    let _turn = if user.admin { &ADMINS_HASHER } else { &HASHERS }.acquire().await;
     let verify = move || {
         PasswordHash::new(&stored)
             .and_then(|hash| Argon2::default().verify_password(password.as_bytes(), &hash))
@@ -120,6 +127,9 @@ pub struct SignedIn {
     pub settings: Overrides,
     /// What `SHOW UTILITY` gives.
     pub utility: Option<Utility>,
+    /// It has bound parameters on another scheduler than the one that prepared their statement.
+    #[serde(default)]
+    pub roams: bool,
 }
 
 /// How close a session's last PacDiff came.
@@ -141,5 +151,20 @@ pub fn credential_of(user: &User) -> String {
 
 /// The store holds only a token's hash, so a backup signs nobody in.
 pub fn token_key(token: &str) -> String {
-    format!("token/{}", blake3::hash(token.as_bytes()))
+    format!("{TOKENS}{}", blake3::hash(token.as_bytes()))
+}
+
+/// Deletes the sessions that have expired, and each user's beyond their share.
+pub async fn sweep_sessions(store: &dyn Store) -> Result<()> {
+    store::delete_expired(store, TOKENS, |session: SignedIn| session.expires).await?;
+    let mut of_user: HashMap<String, Vec<Entry>> = HashMap::new();
+    for entry in store.list(TOKENS, Page::All).await? {
+        of_user.entry(entry.decode::<SignedIn>()?.user).or_default().push(entry);
+    }
+    let mut excess = Vec::new();
+    for mut sessions in of_user.into_values() {
+        sessions.sort_by_key(|entry| std::cmp::Reverse(entry.version));
+        excess.extend(sessions.into_iter().skip(MAX_SESSIONS).map(|entry| entry.key));
+    }
+    store::delete_all(store, &excess).await
 }

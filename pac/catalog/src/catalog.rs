@@ -1,7 +1,7 @@
 //! Tables, users and system settings, as they are at one moment.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::SchemaRef;
 use pac_common::{Result, invalid, new_id};
@@ -64,6 +64,19 @@ pub struct Catalog {
     pub tables: BTreeMap<String, Arc<Table>>,
     pub users: BTreeMap<String, User>,
     pub settings: Overrides,
+    /// When the store was restored, in seconds since 1970, until an admin resumes the budgets.
+    pub restored: Option<i64>,
+    kept_policy: KeptPolicy,
+}
+
+/// The policy of a catalog that cannot change. A copy may be changed, and so starts without one.
+#[derive(Default)]
+struct KeptPolicy(OnceLock<Arc<Policy>>);
+
+impl Clone for KeptPolicy {
+    fn clone(&self) -> Self {
+        Self::default()
+    }
 }
 
 /// A file list that no table has any more.
@@ -110,6 +123,11 @@ impl Catalog {
         tables
             .map(|(name, table)| (name.clone(), Arc::clone(&table.schema), table.policy.clone()))
             .collect()
+    }
+
+    /// The same, built once for all statements that share this version.
+    pub fn shared_policy(self: &Arc<Self>) -> Arc<Policy> {
+        Arc::clone(self.kept_policy.0.get_or_init(|| Arc::new(self.policy())))
     }
 
     pub fn table(&self, name: &str) -> Result<&Arc<Table>> {

@@ -4,6 +4,7 @@
 //! No file is deleted merely because no list has it: after a restore, it may hold the newest rows.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use chrono::{DateTime, Utc};
@@ -15,17 +16,15 @@ use pac_storage::warehouse::{Warehouse, WrittenFile};
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::{Body, Catalog, Retired, Table};
+use crate::readers::Readers;
 use crate::store::{self, ABSENT, Page, Store, Transaction};
 use crate::versions::{CatalogStore, RETIRED, changed_meanwhile};
 
 pub(crate) const FILES: &str = "files/";
 const NEWEST: &str = "newest/";
 const DRAFTS: &str = "drafts/";
-const READERS: &str = "reader/";
-/// A write that began this long ago, and has not ended, has lost its process.
-const DRAFT_SECONDS: i64 = 86_400;
-/// A scheduler that has been silent this long has no readers.
-const READER_SECONDS: i64 = 3600;
+/// The deadline of a draft whose files are being deleted.
+const GIVEN_UP: i64 = 0;
 
 /// One entry of a file list.
 #[derive(Serialize, Deserialize)]
@@ -34,20 +33,11 @@ struct ListedFile {
     bytes: u64,
 }
 
-/// What a scheduler promises the others.
-#[derive(Serialize, Deserialize)]
-struct ReaderPromise {
-    /// It reads no earlier version of the catalog.
-    oldest: u64,
-    /// Seconds since 1970.
-    expires: i64,
-}
-
 /// Rows that are written, and part of no table until [`ManagedFiles::commit`].
 pub struct Draft {
     table_id: String,
-    /// `None` if there are no rows.
-    file: Option<ListedFile>,
+    /// Empty if there are no rows. The first gives the draft its name.
+    files: Vec<ListedFile>,
     pub rows: u64,
     /// The rows that it replaces, if it was computed from them.
     pub basis: Option<Basis>,
@@ -66,8 +56,9 @@ pub struct ManagedFiles {
     store: Arc<dyn Store>,
     catalog: Arc<CatalogStore>,
     pub warehouse: Arc<Warehouse>,
-    /// This process's key among the readers.
-    reader_key: String,
+    readers: Readers,
+    /// A write that has not ended after this long has lost its process.
+    longest_write: Duration,
 }
 
 /// One file list, which is read when a statement first needs it.
@@ -99,16 +90,33 @@ fn draft_key(table_id: &str, name: &str) -> String {
     format!("{DRAFTS}{table_id}/{name}")
 }
 
+/// The name of a draft's file, given that of its first.
+fn nth_file(first: &str, index: usize) -> String {
+    if index == 0 { first.to_owned() } else { first.replace('.', &format!("_{index:06}.")) }
+}
+
 impl ManagedFiles {
     pub async fn open(
         store: Arc<dyn Store>,
         catalog: Arc<CatalogStore>,
         warehouse: Arc<Warehouse>,
+        longest_write: Duration,
     ) -> Result<Self> {
-        let files =
-            Self { store, catalog, warehouse, reader_key: format!("{READERS}{}", new_id()) };
-        // Other schedulers must know of this one before it reads.
-        files.oldest_reader().await?;
+        let readers = Readers::new(Arc::clone(&store), Arc::clone(&warehouse));
+        let files = Self { store, catalog, warehouse, readers, longest_write };
+        if files.store.is_shared() {
+            if !files.store.list(FILES, Page::First(1)).await?.is_empty() {
+                files.readers.check_one_warehouse().await?;
+            }
+            // Other schedulers must know of this one before it reads. While the store is full, none can drop a table.
+            match files.oldest_reader().await {
+                Ok(_) | Err(Error::Full(_)) => {}
+                Err(error) => return Err(error),
+            }
+        } else {
+            // No other process can be writing. What fails here, maintenance finds.
+            drop(files.discard_drafts(i64::MAX).await);
+        }
         Ok(files)
     }
 
@@ -129,24 +137,35 @@ impl ManagedFiles {
     pub async fn write(&self, table: &Table, rows: Batches) -> Result<Draft> {
         let rows = rows.try_filter(|batch| std::future::ready(batch.num_rows() > 0));
         let mut rows = std::pin::pin!(rows.peekable());
-        let table_id = table.id.clone();
+        let mut draft =
+            Draft { table_id: table.id.clone(), files: Vec::new(), rows: 0, basis: None };
         if rows.as_mut().peek().await.is_none() {
-            return Ok(Draft { table_id, file: None, rows: 0, basis: None });
+            return Ok(draft);
         }
-        let name = format!("{}.parquet", new_id());
-        let record =
-            Transaction::default().put(&draft_key(&table_id, &name), &Utc::now().timestamp())?;
-        self.store.commit(record).await?;
-        let path = self.path(&table_id, &name);
-        match self.warehouse.write_parquet(&path, Arc::clone(&table.schema), rows).await {
-            Ok(WrittenFile { rows, bytes }) => {
-                Ok(Draft { table_id, file: Some(ListedFile { name, bytes }), rows, basis: None })
-            }
-            Err(error) => {
-                drop(self.discard(&table_id, &name).await);
-                Err(error)
+        self.readers.check_one_warehouse().await?;
+        let first = format!("{}.parquet", new_id());
+        let deadline = (Utc::now() + self.longest_write).timestamp();
+        self.store
+            .commit(Transaction::default().put(&draft_key(&table.id, &first), &deadline)?)
+            .await?;
+        while rows.as_mut().peek().await.is_some() {
+            let name = nth_file(&first, draft.files.len());
+            match self
+                .warehouse
+                .write_parquet(&self.path(&table.id, &name), Arc::clone(&table.schema), &mut rows)
+                .await
+            {
+                Ok(WrittenFile { rows, bytes }) => {
+                    draft.rows += rows;
+                    draft.files.push(ListedFile { name, bytes });
+                }
+                Err(error) => {
+                    drop(self.discard(&table.id, &first).await);
+                    return Err(error);
+                }
             }
         }
+        Ok(draft)
     }
 
     /// Commits `change`, and with it lists `draft` if its table is then in the catalog.
@@ -157,8 +176,8 @@ impl ManagedFiles {
     ) -> Result<T> {
         let outcome = self.try_commit(draft, change).await;
         // A store that has not answered may yet list the file. What fails here, maintenance finds.
-        if let Some(file) = &draft.file
-            && !matches!(outcome, Err(Error::Unavailable(_)))
+        if let Some(file) = draft.files.first()
+            && !matches!(outcome, Err(Error::Unavailable(_) | Error::InDoubt(_)))
         {
             drop(self.discard(&draft.table_id, &file.name).await);
         }
@@ -175,10 +194,18 @@ impl ManagedFiles {
             unchanged = self.while_no_file_is_added(basis).await?;
         }
         let mut taken = Transaction::default();
-        if let Some(file) = &draft.file {
+        if let Some(file) = draft.files.first() {
             let key = draft_key(&draft.table_id, &file.name);
-            let Some(record) = self.store.get(&key).await? else {
-                return invalid!("the write took more than a day, and its file has been deleted");
+            let is_open = |record: &store::Entry| {
+                record.decode::<i64>().is_ok_and(|deadline| deadline != GIVEN_UP)
+            };
+            let Some(record) = self.store.get(&key).await?.filter(is_open) else {
+                self.delete_files(
+                    &draft.table_id,
+                    draft.files.iter().map(|file| file.name.clone()).collect(),
+                )
+                .await?;
+                return invalid!("the write took so long that it was given up, and wrote nothing");
             };
             taken = taken.expect(&key, record.version).delete(&key);
         }
@@ -190,12 +217,13 @@ impl ManagedFiles {
             }
             let result = change(catalog)?;
             let mut writes = unchanged.clone();
-            if let Some((file, list)) = draft.file.as_ref().zip(catalog.list_of(&draft.table_id)) {
+            if let Some((first, list)) = draft.files.first().zip(catalog.list_of(&draft.table_id)) {
+                writes = writes.and(taken.clone()).put(&format!("{NEWEST}{list}"), &first.name)?;
                 // A table's rows come in the order in which they were written.
-                let entry =
-                    format!("{FILES}{list}/{:020}-{}", Utc::now().timestamp_micros(), file.name);
-                writes = writes.and(taken.clone()).put(&entry, file)?;
-                writes = writes.put(&format!("{NEWEST}{list}"), &file.name)?;
+                let now = Utc::now().timestamp_micros();
+                for file in &draft.files {
+                    writes = writes.put(&format!("{FILES}{list}/{now:020}-{}", file.name), file)?;
+                }
             }
             Ok((result, writes))
         };
@@ -212,16 +240,42 @@ impl ManagedFiles {
         Ok(Transaction::default().expect(&key, version))
     }
 
-    /// Deletes a file if it is still a draft. The record goes first, so that no commit can follow.
-    async fn discard(&self, table_id: &str, name: &str) -> Result<()> {
-        let key = draft_key(table_id, name);
-        if let Some(record) = self.store.get(&key).await?
-            && self
-                .store
-                .commit(Transaction::default().expect(&key, record.version).delete(&key))
-                .await?
+    /// Deletes a draft's files if it is still one. A record that changes first keeps a commit from
+    /// following, and stays until the files are gone.
+    async fn discard(&self, table_id: &str, first: &str) -> Result<()> {
+        let key = draft_key(table_id, first);
+        let Some(record) = self.store.get(&key).await? else { return Ok(()) };
+        if !self
+            .store
+            .commit(Transaction::default().expect(&key, record.version).put(&key, &GIVEN_UP)?)
+            .await?
         {
-            self.warehouse.delete(&self.path(table_id, name)).await?;
+            return Ok(());
+        }
+        let mut written = 0;
+        while self.warehouse.has(&self.path(table_id, &nth_file(first, written))).await? {
+            written += 1;
+        }
+        let names: Vec<String> = (0..=written).rev().map(|index| nth_file(first, index)).collect();
+        self.delete_files(table_id, names).await?;
+        self.store.commit(Transaction::default().delete(&key)).await.map(drop)
+    }
+
+    async fn delete_files(&self, table_id: &str, names: Vec<String>) -> Result<()> {
+        for name in names {
+            self.warehouse.delete(&self.path(table_id, &name)).await?;
+        }
+        Ok(())
+    }
+
+    /// Discards the drafts whose time is up at `now`.
+    async fn discard_drafts(&self, now: i64) -> Result<()> {
+        for record in self.store.list(DRAFTS, Page::All).await? {
+            if record.decode::<i64>()? < now
+                && let Some((table_id, name)) = record.key[DRAFTS.len()..].split_once('/')
+            {
+                self.discard(table_id, name).await?;
+            }
         }
         Ok(())
     }
@@ -230,30 +284,12 @@ impl ManagedFiles {
     /// promise.
     async fn oldest_reader(&self) -> Result<u64> {
         self.catalog.current().await?;
-        let mut oldest = self.catalog.oldest_in_use();
-        if !self.store.is_shared() {
-            return Ok(oldest);
-        }
-        let now = Utc::now().timestamp();
-        let own = ReaderPromise { oldest, expires: now + READER_SECONDS };
-        self.store.commit(Transaction::default().put(&self.reader_key, &own)?).await?;
-        for entry in self.store.list(READERS, Page::All).await? {
-            let reader: ReaderPromise = entry.decode()?;
-            if reader.expires < now {
-                let forget =
-                    Transaction::default().expect(&entry.key, entry.version).delete(&entry.key);
-                if self.store.commit(forget).await? {
-                    continue;
-                }
-            }
-            oldest = oldest.min(reader.oldest);
-        }
-        Ok(oldest)
+        self.readers.oldest(self.catalog.oldest_in_use()).await
     }
 
     /// Takes back this scheduler's promise, once it runs no more statements.
     pub async fn close(&self) -> Result<()> {
-        self.store.commit(Transaction::default().delete(&self.reader_key)).await.map(drop)
+        self.readers.leave().await
     }
 
     /// Deletes the files of dropped and overwritten tables that nobody can be reading, and those
@@ -268,14 +304,7 @@ impl ManagedFiles {
             }
             self.store.commit(Transaction::default().delete(&record.key)).await?;
         }
-        for record in self.store.list(DRAFTS, Page::All).await? {
-            if record.decode::<i64>()? + DRAFT_SECONDS < Utc::now().timestamp()
-                && let Some((table_id, name)) = record.key[DRAFTS.len()..].split_once('/')
-            {
-                self.discard(table_id, name).await?;
-            }
-        }
-        Ok(())
+        self.discard_drafts(Utc::now().timestamp()).await
     }
 
     async fn delete_list(&self, Retired { table_id, list, is_dropped }: &Retired) -> Result<()> {

@@ -11,6 +11,7 @@ pub mod files;
 pub mod ledger;
 pub mod migrations;
 pub mod policy_changes;
+mod readers;
 pub mod replay;
 pub mod settings;
 pub mod store;

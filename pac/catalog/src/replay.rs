@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::OwnedMutexGuard;
 
-use crate::store::{ABSENT, Page, Store, Transaction};
+use crate::store::{self, ABSENT, Store, Transaction};
 
 /// The store's record of one answer.
 #[derive(Serialize, Deserialize)]
@@ -68,13 +68,8 @@ impl Replays {
     /// Deletes the answers that have expired, and files that are too old to belong to any other.
     pub async fn sweep(&self) -> Result<()> {
         let now = Utc::now();
-        for entry in self.store.list("replay/", Page::All).await? {
-            if entry.decode::<KeptAnswer>()?.expires < now.timestamp() {
-                // A new answer may have taken its place since the listing.
-                let unchanged = Transaction::default().expect(&entry.key, entry.version);
-                self.store.commit(unchanged.delete(&entry.key)).await?;
-            }
-        }
+        store::delete_expired(self.store.as_ref(), "replay/", |kept: KeptAnswer| kept.expires)
+            .await?;
         self.warehouse.sweep(&["replays"], now - self.lifetime - Duration::from_secs(3600)).await
     }
 }
@@ -111,16 +106,16 @@ impl Turn<'_> {
             file: format!("{}.arrow", new_id()),
             expires: (Utc::now() + *lifetime).timestamp(),
         };
-        warehouse
-            .store
-            .put(&warehouse.path(&["replays", &kept.file]), writer.into_inner()?.into())
-            .await?;
-        if store
-            .commit(Transaction::default().expect(&self.key, self.version).put(&self.key, &kept)?)
-            .await?
-        {
-            return Ok(answer);
-        }
-        Ok(self.earlier_answer().await?.unwrap_or(answer))
+        let write = Transaction::default().expect(&self.key, self.version).put(&self.key, &kept)?;
+        let bytes = writer.into_inner()?;
+        let keep = async {
+            warehouse.put(&warehouse.path(&["replays", &kept.file]), bytes).await?;
+            if store.commit(write).await? { Ok(None) } else { self.earlier_answer().await }
+        };
+        // It is paid for, so it is given even if it cannot be kept.
+        let earlier = keep.await.inspect_err(|error| {
+            tracing::warn!(kind = error.kind(), "cannot keep an answer for replay")
+        });
+        Ok(earlier.ok().flatten().unwrap_or(answer))
     }
 }

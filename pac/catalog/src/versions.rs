@@ -6,16 +6,29 @@ use std::sync::{Arc, Weak};
 
 use pac_common::{Error, Result, new_id};
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use crate::catalog::Catalog;
-use crate::store::{self, ABSENT, Page, Retries, Store, Transaction};
+use crate::catalog::{Catalog, Table};
+use crate::store::{self, ABSENT, Entry, Page, Retries, Store, Transaction};
 
 pub(crate) const EPOCH: &str = "catalog/epoch";
 pub(crate) const RETIRED: &str = "retired/";
+pub(crate) const RESTORED: &str = "catalog/restored";
+const CHANGES: &str = "changes";
 const SYSTEM: &str = "catalog/system";
 const TABLE: &str = "catalog/table/";
 const USER: &str = "catalog/user/";
+
+/// A process that is more keys behind than this reads the whole catalog.
+const REMEMBERED_KEYS: usize = 64;
+
+/// One of the latest changes to the catalog.
+#[derive(Serialize, Deserialize)]
+struct Change {
+    /// The version that it was made to.
+    from: u64,
+    keys: Vec<String>,
+}
 
 /// Reads and changes the catalog, for one process.
 pub struct CatalogStore {
@@ -55,18 +68,10 @@ impl CatalogStore {
         }
         // A later release may have migrated the store under this running process.
         store::require_current_format(self.store.as_ref()).await?;
-        let mut catalog = Catalog::default();
-        for entry in self.store.list("catalog/", Page::All).await? {
-            if let Some(name) = entry.key.strip_prefix(TABLE) {
-                catalog.tables.insert(name.to_owned(), entry.decode()?);
-            } else if let Some(name) = entry.key.strip_prefix(USER) {
-                catalog.users.insert(name.to_owned(), entry.decode()?);
-            } else if entry.key == SYSTEM {
-                catalog.settings = entry.decode()?;
-            } else if entry.key == EPOCH {
-                catalog.version = entry.version;
-            }
-        }
+        let catalog = match self.catch_up(&known, version).await? {
+            Some(catalog) => catalog,
+            None => self.load().await?,
+        };
         let catalog = Arc::new(catalog);
         let mut handed_out = self.handed_out.lock();
         handed_out.retain(|held| held.strong_count() > 0);
@@ -75,7 +80,54 @@ impl CatalogStore {
         Ok(catalog)
     }
 
+    async fn load(&self) -> Result<Catalog> {
+        let mut catalog = Catalog::default();
+        for entry in self.store.list("catalog/", Page::All).await? {
+            catalog.take(&entry.key, Some(&entry))?;
+        }
+        Ok(catalog)
+    }
+
+    /// The latest changes, if they lead up to `version`. A migration or a restore records none.
+    async fn changes_up_to(&self, version: u64) -> Result<Vec<Change>> {
+        let entry = self.store.get(CHANGES).await?.filter(|entry| entry.version == version);
+        entry.map_or(Ok(Vec::new()), |entry| entry.decode())
+    }
+
+    /// `known` brought up to `version`, if few keys have changed since.
+    async fn catch_up(&self, known: &Catalog, version: u64) -> Result<Option<Catalog>> {
+        let changes = self.changes_up_to(version).await?;
+        let Some(first) = changes.iter().position(|change| change.from == known.version) else {
+            return Ok(None);
+        };
+        let mut catalog = known.clone();
+        for key in changes[first..].iter().flat_map(|change| &change.keys) {
+            catalog.take(key, self.store.get(key).await?.as_ref())?;
+        }
+        // Read last, it shows that no further change has come between the others.
+        catalog.take(EPOCH, self.store.get(EPOCH).await?.as_ref())?;
+        Ok((catalog.version == version).then_some(catalog))
+    }
+
+    /// Makes `writes` the next version after `from`. If there are none, no scheduler has to reload.
+    async fn as_next_version(&self, writes: Transaction, from: u64) -> Result<Transaction> {
+        if writes.writes.is_empty() {
+            return Ok(writes.expect(EPOCH, from));
+        }
+        let mut changes = self.changes_up_to(from).await?;
+        changes.push(Change {
+            from,
+            keys: writes.writes.iter().map(|(key, _)| key.clone()).collect(),
+        });
+        while changes.iter().map(|change| change.keys.len()).sum::<usize>() > REMEMBERED_KEYS {
+            changes.remove(0);
+        }
+        writes.expect(EPOCH, from).put(EPOCH, &(from + 1))?.put(CHANGES, &changes)
+    }
+
     /// Commits what `change` does, or nothing. It runs again if another change came first.
+    ///
+    /// Only grants on more tables than one transaction holds go ahead of the rest, in batches.
     pub async fn update<T>(&self, mut change: impl FnMut(&mut Catalog) -> Result<T>) -> Result<T> {
         self.update_with(|catalog| Ok((change(catalog)?, Transaction::default()))).await
     }
@@ -91,10 +143,16 @@ impl CatalogStore {
             let before = self.current().await?;
             let mut after = Catalog::clone(&before);
             let (result, beside) = change(&mut after)?;
-            let own = differences(&before, &after)?;
+            let mut regranted = changed_grants(&before, &after)?.in_batches();
+            if regranted.len() > 1 {
+                let batch = self.as_next_version(regranted.swap_remove(0), before.version).await?;
+                self.changes.fetch_add(self.store.commit(batch).await?.into(), Ordering::Release);
+                continue;
+            }
+            let own = self.as_next_version(differences(&before, &after)?, before.version).await?;
             let is_change = !own.writes.is_empty();
             let expected = beside.expected.clone();
-            if self.store.commit(own.and(beside).expect(EPOCH, before.version)).await? {
+            if self.store.commit(own.and(beside)).await? {
                 self.changes.fetch_add(is_change.into(), Ordering::Release);
                 return Ok(result);
             }
@@ -115,29 +173,75 @@ pub(crate) fn changed_meanwhile() -> Error {
     Error::Invalid(message.into())
 }
 
-/// The writes that make `after` of `before`. If there are none, no scheduler has to reload.
+impl Catalog {
+    /// Takes in what the store has under `key`.
+    fn take(&mut self, key: &str, entry: Option<&Entry>) -> Result<()> {
+        fn set<T>(all: &mut BTreeMap<String, T>, name: &str, value: Option<T>) {
+            match value {
+                Some(value) => all.insert(name.to_owned(), value),
+                None => all.remove(name),
+            };
+        }
+        if let Some(name) = key.strip_prefix(TABLE) {
+            set(&mut self.tables, name, entry.map(Entry::decode).transpose()?);
+        } else if let Some(name) = key.strip_prefix(USER) {
+            set(&mut self.users, name, entry.map(Entry::decode).transpose()?);
+        } else if let (SYSTEM, Some(entry)) = (key, entry) {
+            self.settings = entry.decode()?;
+        } else if key == RESTORED {
+            self.restored = entry.map(Entry::decode).transpose()?;
+        } else if key == EPOCH {
+            self.version = entry.map_or(ABSENT, |entry| entry.version);
+        }
+        Ok(())
+    }
+}
+
+/// The writes of the tables that differ in their grants alone.
+fn changed_grants(before: &Catalog, after: &Catalog) -> Result<Transaction> {
+    let mut writes = Transaction::default();
+    for ((name, old), (_, new)) in before.tables.iter().zip(&after.tables) {
+        if !Arc::ptr_eq(old, new)
+            && old.grants != new.grants
+            && **old == (Table { grants: old.grants.clone(), ..Table::clone(new) })
+        {
+            writes = writes.put(&format!("{TABLE}{name}"), new)?;
+        }
+    }
+    Ok(writes)
+}
+
+/// The writes that make `after` of `before`.
 fn differences(before: &Catalog, after: &Catalog) -> Result<Transaction> {
-    let tables = changed_entries(TABLE, &before.tables, &after.tables)?;
-    let mut all = tables.and(changed_entries(USER, &before.users, &after.users)?);
+    let tables = changed_entries(TABLE, &before.tables, &after.tables, |old, new| {
+        Arc::ptr_eq(old, new) || old == new
+    })?;
+    let mut all = tables.and(changed_entries(USER, &before.users, &after.users, PartialEq::eq)?);
     if before.settings != after.settings {
         all = all.put(SYSTEM, &after.settings)?;
     }
-    let retired = before.retired_in(after);
-    if !retired.is_empty() {
-        all = all.put(&format!("{RETIRED}{}", new_id()), &retired)?;
+    if before.restored.is_some() && after.restored.is_none() {
+        all = all.delete(RESTORED);
     }
-    if all.writes.is_empty() { Ok(all) } else { all.put(EPOCH, &(before.version + 1)) }
+    let retired = before.retired_in(after);
+    if retired.is_empty() { Ok(all) } else { all.put(&format!("{RETIRED}{}", new_id()), &retired) }
 }
 
-fn changed_entries<T: PartialEq + Serialize>(
+fn changed_entries<T: Serialize>(
     prefix: &str,
     before: &BTreeMap<String, T>,
     after: &BTreeMap<String, T>,
+    is_same: fn(&T, &T) -> bool,
 ) -> Result<Transaction> {
     let mut transaction = Transaction::default();
-    for (name, value) in after.iter().filter(|(name, value)| before.get(*name) != Some(value)) {
-        transaction = transaction.put(&format!("{prefix}{name}"), value)?;
+    let mut before = before.iter().peekable();
+    for (name, new) in after {
+        while let Some((gone, _)) = before.next_if(|(old, _)| *old < name) {
+            transaction = transaction.delete(&format!("{prefix}{gone}"));
+        }
+        if !before.next_if(|(old, _)| *old == name).is_some_and(|(_, old)| is_same(old, new)) {
+            transaction = transaction.put(&format!("{prefix}{name}"), new)?;
+        }
     }
-    let gone = before.keys().filter(|name| !after.contains_key(*name));
-    Ok(gone.fold(transaction, |all, name| all.delete(&format!("{prefix}{name}"))))
+    Ok(before.fold(transaction, |all, (gone, _)| all.delete(&format!("{prefix}{gone}"))))
 }

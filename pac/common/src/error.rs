@@ -25,6 +25,12 @@ pub enum Error {
     /// The store or the executors cannot be reached. Trying again may help.
     #[error("{0}")]
     Unavailable(String),
+    /// The store has not said whether it has made a change.
+    #[error("{0}. The change may have been made all the same, so look before you repeat it")]
+    InDoubt(String),
+    /// The store or the warehouse has no room.
+    #[error("{0}")]
+    Full(String),
     /// The statement needs more of something, such as memory, than it may have.
     #[error("{0}")]
     Exhausted(String),
@@ -32,6 +38,8 @@ pub enum Error {
     Cancelled,
     #[error("the query ran longer than its limit of {0} seconds")]
     Timeout(u64),
+    #[error("the result was not read for {0} seconds, which is the limit of --idle-timeout")]
+    Unread(u64),
     /// The message may name a file or quote a row, so it is for admins only.
     #[error("{0}")]
     Data(String),
@@ -62,6 +70,9 @@ impl Error {
             | Self::Invalid(_)
             | Self::Unauthenticated(_)
             | Self::Unavailable(_)
+            | Self::InDoubt(_)
+            | Self::Full(_)
+            | Self::Unread(_)
             | Self::Exhausted(_)
             | Self::Cancelled
             | Self::Timeout(_) => self,
@@ -84,6 +95,11 @@ impl Error {
         }
     }
 
+    /// The error of work that may be repeated, whether or not the store has made its change.
+    pub fn without_doubt(self) -> Self {
+        if let Self::InDoubt(cause) = self { Self::Unavailable(cause) } else { self }
+    }
+
     /// A word for the audit log and for metrics.
     pub fn kind(&self) -> &'static str {
         match self {
@@ -91,6 +107,9 @@ impl Error {
             Self::Invalid(_) | Self::Value(_) => "invalid",
             Self::Unauthenticated(_) => "unauthenticated",
             Self::Unavailable(_) => "unavailable",
+            Self::InDoubt(_) => "in-doubt",
+            Self::Full(_) => "full",
+            Self::Unread(_) => "unread",
             Self::Exhausted(_) => "out-of-memory",
             Self::Cancelled => "cancelled",
             Self::Timeout(_) => "timeout",
@@ -113,8 +132,8 @@ impl Error {
 
     fn out_of_memory() -> Self {
         Self::Exhausted(
-            "the query needs more memory than --memory-limit allows; filter earlier, or group by \
-             fewer keys"
+            "the query needs more memory than --memory-limit allows, or than your share of that; \
+             filter earlier, or group by fewer keys"
                 .into(),
         )
     }

@@ -6,6 +6,7 @@
 pub mod columns;
 mod error;
 pub mod fresh;
+pub mod meter;
 mod names;
 mod period;
 pub mod plans;

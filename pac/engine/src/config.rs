@@ -19,12 +19,16 @@ pub struct Config {
     /// In bytes.
     pub memory_limit: usize,
     pub query_timeout: Option<Duration>,
+    /// How long a result may lie unread.
+    pub idle_timeout: Option<Duration>,
     /// More statements than this wait for their turn.
     pub max_queries: usize,
     pub token_lifetime: Duration,
     pub replay_lifetime: Duration,
     pub audit_retention: Duration,
     pub audit_max_records: usize,
+    /// In bytes a day.
+    pub audit_share: usize,
 }
 
 impl Config {
@@ -35,11 +39,13 @@ impl Config {
             cluster: None,
             memory_limit: pac_exec::default_memory_limit(),
             query_timeout: None,
+            idle_timeout: None,
             max_queries: 32,
             token_lifetime: DAY / 2,
             replay_lifetime: DAY,
             audit_retention: 90 * DAY,
             audit_max_records: 100_000,
+            audit_share: 8 << 20,
         }
     }
 

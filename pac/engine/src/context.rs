@@ -1,22 +1,23 @@
 //! One statement's fixed view of who runs it, of the settings and of the catalog.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use datafusion::execution::SessionState;
-use pac_catalog::audit::Trail;
-use pac_catalog::files::Basis;
+use pac_catalog::audit::{Text, Trail};
+use pac_catalog::catalog::Catalog;
+use pac_catalog::files::{Basis, Draft};
 use pac_catalog::ledger::Account;
 use pac_common::{Code, Error, Result};
 use pac_core::Secrets;
 use pac_sql::Output;
 use pac_sql::policy::TableKind;
 use parking_lot::Mutex;
-use tokio::sync::OwnedSemaphorePermit;
 
 use crate::engine::Engine;
 use crate::identity::{Caller, Identity};
 use crate::queries::Listing;
 use crate::resolver::{Access, Resolver};
+use crate::shares::{Share, Turn};
 use crate::tables::Tables;
 
 /// One running statement.
@@ -28,8 +29,16 @@ pub struct Context {
     pub listing: Listing,
     /// They know which tables the statement has used.
     pub resolvers: Mutex<Vec<Arc<Resolver>>>,
-    /// The statement's place among those that may run at once.
-    pub turn: Mutex<Option<OwnedSemaphorePermit>>,
+    pub share: Arc<Share>,
+    pub turn: Mutex<Option<Turn>>,
+    pub fate: OnceLock<Fate>,
+}
+
+/// Which has come first. A statement that is said to be stopped must have changed nothing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    Stopped,
+    Committing,
 }
 
 impl std::ops::Deref for Context {
@@ -74,13 +83,44 @@ impl Context {
         }
     }
 
-    /// `error` as this user may see it.
-    pub fn disclose(&self, error: Error) -> Error {
-        if self.user.admin { error } else { error.for_analyst() }
+    pub fn account(&self) -> Account {
+        Account::new(&self.engine.config.store, &self.catalog, &self.user)
     }
 
-    pub fn account(&self) -> Account {
-        Account::new(&self.engine.config.store, &self.user)
+    /// Gives the statement the text that SHOW QUERIES and the audit log keep.
+    pub fn set_text(&self, text: Text) {
+        self.listing.change(|running| running.sql = text.brief());
+        self.trail.set_text(text);
+    }
+
+    /// From here on, nothing stops the statement.
+    fn begin_commit(&self) -> Result<()> {
+        if *self.fate.get_or_init(|| Fate::Committing) == Fate::Stopped {
+            Err(Error::Cancelled)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Commits what `change` does to the latest catalog.
+    pub async fn commit<T>(&self, change: impl FnMut(&mut Catalog) -> Result<T>) -> Result<T> {
+        self.begin_commit()?;
+        self.engine.catalog.update(change).await
+    }
+
+    /// The same, together with the rows of `draft`.
+    pub async fn commit_rows<T>(
+        &self,
+        draft: &Draft,
+        mut change: impl FnMut(&mut Catalog) -> Result<T>,
+    ) -> Result<T> {
+        let begun = self.begin_commit();
+        // A commit that fails discards the draft.
+        self.engine
+            .storage
+            .managed
+            .commit(draft, |catalog| begun.clone().and_then(|()| change(catalog)))
+            .await
     }
 
     /// Waits for a place among the statements that run at once, and keeps it to the end.
@@ -88,10 +128,10 @@ impl Context {
         if self.turn.lock().is_some() {
             return;
         }
-        self.listing.set_queued(true);
-        let turn = Arc::clone(&self.engine.turns).acquire_owned().await;
-        *self.turn.lock() = turn.ok();
-        self.listing.set_queued(false);
+        self.listing.change(|running| running.queued = true);
+        let turn = self.share.turn().await;
+        *self.turn.lock() = Some(turn);
+        self.listing.change(|running| running.queued = false);
     }
 
     /// The secrets of one phase: fresh ones, unless the settings have a seed.
@@ -104,7 +144,7 @@ impl Context {
 
     /// DataFusion under this statement's settings.
     pub fn state(&self) -> Result<SessionState> {
-        let mut state = self.engine.state.clone();
+        let mut state = self.share.state.clone();
         if let Some(cluster) = &self.engine.config.cluster {
             *state.config_mut() = cluster.configure(state.config().clone());
         }
@@ -112,7 +152,7 @@ impl Context {
             state.config_mut().options_mut().set(name, value)?;
         }
         let time_zone = |state: &SessionState| state.config_options().execution.time_zone.clone();
-        if time_zone(&state) != time_zone(&self.engine.state) {
+        if time_zone(&state) != time_zone(&self.share.state) {
             state = pac_mends::in_configured_time_zone(state);
         }
         state.mark_start_execution();

@@ -1,44 +1,49 @@
 //! What all sessions share.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use chrono::Utc;
-use datafusion::execution::SessionState;
 use datafusion::prelude::SessionConfig;
-use pac_catalog::auth::{SignedIn, Throttle};
+use pac_catalog::audit::Log;
+use pac_catalog::auth::Throttle;
 use pac_catalog::files::ManagedFiles;
+use pac_catalog::migrations;
 use pac_catalog::replay::Replays;
-use pac_catalog::store::{self, Page, Store};
+use pac_catalog::store::Store;
 use pac_catalog::versions::CatalogStore;
-use pac_catalog::{audit, migrations};
 use pac_common::{CATALOG, Error, Result, SCHEMA};
 use pac_exec::Resources;
 use pac_storage::sources::StoreRegistry;
 use pac_storage::warehouse::Warehouse;
 use tempfile::TempDir;
-use tokio::sync::Semaphore;
 
 use crate::cache::Cache;
 use crate::config::{Config, DAY};
+use crate::identity::UnstoredSessions;
 use crate::metrics::Metrics;
 use crate::queries::Queries;
+use crate::shares::Shares;
 use crate::tables::TableStorage;
 use crate::unique_keys::UniqueKeys;
+use crate::upkeep::Obstacles;
+
+/// A commit that has begun in time may end this much after its statement's limit.
+const LONGEST_COMMIT: Duration = Duration::from_secs(60);
 
 /// One process's side of a database.
 pub struct Engine {
     pub(crate) config: Config,
     pub(crate) catalog: Arc<CatalogStore>,
     pub(crate) storage: TableStorage,
-    /// It knows no table, and each statement starts from a copy.
-    pub(crate) state: SessionState,
+    pub(crate) shares: Shares,
     pub(crate) stores: Arc<StoreRegistry>,
     pub(crate) cache: Arc<Cache>,
     pub(crate) unique_keys: UniqueKeys,
     pub(crate) replays: Replays,
     pub(crate) queries: Queries,
-    /// One for each statement that may run at once.
-    pub(crate) turns: Arc<Semaphore>,
+    pub(crate) log: Log,
+    pub(crate) obstacles: Obstacles,
+    pub(crate) unstored_sessions: UnstoredSessions,
     pub(crate) metrics: Metrics,
     pub(crate) throttle: Throttle,
     _temporary_warehouse: Option<TempDir>,
@@ -73,8 +78,13 @@ impl Engine {
             state = pac_exec::with_safe_broadcasts(state);
         }
         let catalog = Arc::new(CatalogStore::new(Arc::clone(store)));
-        let managed =
-            ManagedFiles::open(Arc::clone(store), Arc::clone(&catalog), Arc::clone(&warehouse));
+        let longest_write = config.query_timeout.map_or(DAY, |limit| limit + LONGEST_COMMIT);
+        let managed = ManagedFiles::open(
+            Arc::clone(store),
+            Arc::clone(&catalog),
+            Arc::clone(&warehouse),
+            longest_write,
+        );
         let resources = Resources {
             cluster: config.cluster.clone(),
             warehouse: Arc::clone(&warehouse),
@@ -88,12 +98,14 @@ impl Engine {
             },
             replays: Replays::new(Arc::clone(store), warehouse, config.replay_lifetime),
             catalog,
-            state,
+            cache: Arc::new(Cache::new(Arc::clone(&state.runtime_env().memory_pool))),
+            shares: Shares::new(state, config.max_queries),
             stores,
-            cache: Arc::default(),
             unique_keys: UniqueKeys::default(),
             queries: Queries::default(),
-            turns: Arc::new(Semaphore::new(config.max_queries)),
+            log: Log::new(Arc::clone(store), config.audit_share),
+            obstacles: Obstacles::default(),
+            unstored_sessions: UnstoredSessions::default(),
             metrics: Metrics::new(config.cluster.is_some())?,
             throttle: Throttle::default(),
             _temporary_warehouse: temporary,
@@ -105,34 +117,9 @@ impl Engine {
         self.config.store.as_ref()
     }
 
-    /// Fails if the store cannot be reached.
-    pub async fn check_store(&self) -> Result<()> {
-        self.store().get(store::FORMAT_KEY).await.map(drop)
-    }
-
-    /// Deletes what has expired, and files that nobody can read. A server calls this every few
-    /// minutes.
-    pub async fn maintain(&self) -> Result<()> {
-        // First, since it also tells other schedulers that this one is still reading.
-        let swept = self.storage.managed.sweep().await;
-        let now = Utc::now();
-        let mut expired = Vec::new();
-        for entry in self.store().list("token/", Page::All).await? {
-            if entry.decode::<SignedIn>()?.expires < now.timestamp() {
-                expired.push(entry.key);
-            }
-        }
-        store::delete_all(self.store(), &expired).await?;
-        let Config { audit_retention, audit_max_records, .. } = self.config;
-        audit::trim(self.store(), now - audit_retention, audit_max_records).await?;
-        self.store().compact().await?;
-        self.replays.sweep().await?;
-        self.storage.resources.warehouse.sweep(&["scratch"], now - DAY).await.and(swept)
-    }
-
-    /// Tells other schedulers that this one reads no more files.
+    /// Stores the audit records that wait, and tells other schedulers that this one reads no more files.
     pub async fn close(&self) -> Result<()> {
-        self.storage.managed.close().await
+        self.log.flush().await.and(self.storage.managed.close().await)
     }
 
     pub fn running_statements(&self) -> usize {

@@ -1,5 +1,6 @@
 //! Who a session is. That is looked up for each statement, so a change to a user applies at once.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use chrono::Utc;
@@ -21,6 +22,9 @@ pub enum Identity {
     /// In the store under this key, so that any scheduler can serve it.
     Stored(String),
 }
+
+/// The sessions of admins who have signed in here while the store was full, by their keys.
+pub type UnstoredSessions = Mutex<HashMap<String, SignedIn>>;
 
 /// A session's user and settings, and the catalog that they were read from.
 pub struct Caller {
@@ -71,7 +75,11 @@ impl Identity {
                 (own.lock().clone(), user)
             }
             Self::Stored(key) => {
-                let signed_in: SignedIn = stored(engine, key).await?.decode()?;
+                let unstored = engine.unstored_sessions.lock().get(key).cloned();
+                let signed_in = match unstored {
+                    Some(signed_in) => signed_in,
+                    None => stored(engine, key).await?.decode()?,
+                };
                 let is_current = |user: &&User| {
                     auth::credential_of(user) == signed_in.credential
                         && Utc::now().timestamp() < signed_in.expires
@@ -94,6 +102,10 @@ impl Identity {
             }
             Self::Stored(key) => key,
         };
+        if let Some(signed_in) = engine.unstored_sessions.lock().get_mut(key) {
+            change(signed_in);
+            return Ok(());
+        }
         let mut retries = Retries::of("this session");
         loop {
             let entry = stored(engine, key).await?;

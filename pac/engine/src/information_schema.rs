@@ -30,8 +30,8 @@ pub struct TableInfo {
 }
 
 /// The tables that are granted to `user`; all for `None`.
-pub(crate) fn visible_tables(catalog: &Catalog, user: Option<&str>) -> Vec<TableInfo> {
-    let policy = catalog.policy();
+pub(crate) fn visible_tables(catalog: &Arc<Catalog>, user: Option<&str>) -> Vec<TableInfo> {
+    let policy = catalog.shared_policy();
     let visible = catalog
         .tables
         .iter()

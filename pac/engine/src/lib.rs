@@ -6,6 +6,7 @@
 //! store and in the warehouse, so several engines can serve the same database. The module `passes`
 //! has the way of a query.
 
+mod access;
 mod cache;
 mod commands;
 mod config;
@@ -24,11 +25,13 @@ mod replay_key;
 mod resolver;
 mod results;
 mod session;
+mod shares;
 mod sign_in;
 mod statement;
 mod supervise;
 mod tables;
 mod unique_keys;
+mod upkeep;
 mod utility;
 
 pub use commands::write::Ingest;

@@ -81,6 +81,15 @@ impl Receipt {
 }
 
 impl Outcome {
+    /// Its receipt as metadata, with the count of written rows if it returns none.
+    pub fn metadata(&self) -> HashMap<String, String> {
+        let mut metadata = self.receipt.metadata();
+        if self.schema.is_none() {
+            metadata.insert("pacflight.affected_rows".into(), self.affected.to_string());
+        }
+        metadata
+    }
+
     /// A change that is done, with sentences about it.
     pub(crate) fn noting(notices: &[String]) -> Self {
         Self::done((!notices.is_empty()).then(|| notices.join(" ")))

@@ -5,10 +5,10 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use datafusion::logical_expr::LogicalPlan;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use pac_catalog::audit::Verdict;
 use pac_catalog::ledger::Payer;
-use pac_common::{Error, Result};
+use pac_common::{Error, Result, meter};
 use pac_exec::{Runner, Tuned};
 use pac_sql::{Compiled, Job, Output, Phase, Privacy, PrivateQuery, Stage, verify_job};
 
@@ -35,7 +35,11 @@ pub async fn answer(context: &Context, planned: Planned) -> Result<Outcome> {
             let rows = runner.run_public(&plan).await.map_err(Error::of_public)?;
             let is_exact = planned.resolver.reads_exact_rows();
             let receipt = Receipt::of(if is_exact { Verdict::Exact } else { Verdict::Public });
-            return Ok(Outcome::of_public_rows(rows.schema(), rows, receipt));
+            let outcome = Outcome::of_public_rows(rows.schema(), rows, receipt);
+            let tables = Arc::clone(&planned.resolver.tables);
+            let check = stream::once(async move { tables.check_unchanged().await.map(|()| None) });
+            let rows = outcome.rows.chain(check.try_filter_map(futures::future::ok)).boxed();
+            return Ok(Outcome { rows, ..outcome });
         }
     };
 
@@ -56,8 +60,9 @@ pub async fn answer(context: &Context, planned: Planned) -> Result<Outcome> {
     // 7. Open the bill, before any private row is read. What can be refused before that is free.
     let pacer = Pacer::of(context, &planned, &query);
     pacer.check_first_jobs().await?;
-    if context.analyst().is_some() {
+    if let Some(analyst) = context.analyst() {
         context.trail.check_fits()?;
+        context.engine.log.check_room(analyst)?;
     }
     let payer = Payer { account: context.account(), trail: Arc::clone(&context.trail) };
     let mut bill = query.open_bill(&payer).await?;
@@ -87,6 +92,7 @@ pub async fn answer(context: &Context, planned: Planned) -> Result<Outcome> {
     }
 
     // 10. Verify and run the public plan. The supervisor then audits how the statement really ends.
+    planned.resolver.tables.check_unchanged().await?;
     let top = results.bind(&query.top, None).await?;
     let rows = runner.run_public(&top).await.map_err(Error::of_public)?;
     let receipt = receipt(context, &query, Verdict::Private).await?;
@@ -118,6 +124,7 @@ fn verify<'a>(
     tuned: Option<Tuned>,
     untuned: Tuned,
 ) -> Result<(Job<'a>, Runner)> {
+    let _planning = meter::planning();
     let verify = |Tuned { plan, runner }| Ok((verify_job(stage, plan, phase, privacy)?, runner));
     let Some(tuned) = tuned else { return verify(untuned) };
     verify(tuned).or_else(|_: Error| {

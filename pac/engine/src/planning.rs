@@ -8,7 +8,7 @@ use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::Statement as Standard;
 use datafusion::sql::sqlparser::ast::{Expr, visit_expressions};
-use pac_common::{Code, Error, Result};
+use pac_common::{Code, Error, Result, meter};
 use pac_sql::functions::by_hand;
 use pac_sql::{Compiled, Output, Privacy};
 
@@ -48,6 +48,7 @@ impl Planned {
 
     /// Rewrites and checks the plan under its privacy settings. This reads no row.
     pub fn compile(&self) -> Result<Compiled> {
+        let _planning = meter::planning();
         pac_sql::compile(self.plan.clone(), &self.resolver.tables.state, &self.privacy)
             .map_err(Error::of_public)
     }
@@ -55,6 +56,7 @@ impl Planned {
 
 impl Unbound {
     pub async fn new(context: &Context, statement: Standard, privacy: Privacy) -> Result<Self> {
+        let _planning = meter::planning();
         let mut state = context.state()?;
         let by_hand = by_hand_function(&statement);
         if let Some(name) = &by_hand {
@@ -73,6 +75,7 @@ impl Unbound {
 
     /// Puts `values` in place of the placeholders, and mends the plan.
     pub fn bind(&self, values: Vec<ScalarValue>) -> Result<Planned> {
+        let _planning = meter::planning();
         let Planned { plan, resolver, privacy, words, .. } = self.planned.clone();
         let bound = self.parameters.bind(plan, values.clone()).map_err(Error::of_public)?;
         Ok(Planned { plan: resolver.mend(bound)?, resolver, privacy, words, values })
@@ -80,6 +83,7 @@ impl Unbound {
 
     /// A plan that cannot run, but has the columns that one with values will.
     pub fn with_types(&self) -> Result<Planned> {
+        let _planning = meter::planning();
         let plan = self.parameters.declare(self.planned.plan.clone())?;
         Ok(Planned { plan: self.planned.resolver.mend(plan)?, ..self.planned.clone() })
     }

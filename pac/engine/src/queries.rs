@@ -44,10 +44,8 @@ impl Queries {
 }
 
 impl Listing {
-    pub fn set_queued(&self, queued: bool) {
-        if let Some(running) = self.queries.0.lock().get_mut(&self.id) {
-            running.queued = queued;
-        }
+    pub fn change(&self, change: impl FnOnce(&mut Running)) {
+        self.queries.0.lock().get_mut(&self.id).map(change);
     }
 }
 

@@ -1,7 +1,7 @@
 //! From a proof of who someone is to the token of a session.
 
 use chrono::Utc;
-use pac_catalog::audit::{self, Record, Verdict};
+use pac_catalog::audit::{self, Author, Record, Shelf, Verdict};
 use pac_catalog::auth::{self, Principal, SignedIn};
 use pac_catalog::budget::Budget;
 use pac_catalog::catalog::{Catalog, User};
@@ -43,7 +43,11 @@ impl Engine {
             code: Some(error.kind().to_owned()),
             ..Record::now(known, format!("/* sign-in from {peer} */"))
         };
-        audit::append(self.store(), audit::FREE, &record).await?;
+        if self.obstacles.check_room().is_err()
+            || self.log.write(&record, Shelf::Free, Author::Other).await.is_err()
+        {
+            self.log.defer(&record, Shelf::Free)?;
+        }
         Err(error)
     }
 
@@ -55,8 +59,18 @@ impl Engine {
             expires: (Utc::now() + self.config.token_lifetime).timestamp(),
             ..SignedIn::default()
         };
-        let write = Transaction::default().put(&auth::token_key(&token), &session)?;
-        self.store().commit(write).await?;
+        if !principal.user.admin {
+            self.obstacles.check_room()?;
+        }
+        let key = auth::token_key(&token);
+        match self.store().commit(Transaction::default().put(&key, &session)?).await {
+            Err(Error::Full(_)) if principal.user.admin => {
+                let mut unstored = self.unstored_sessions.lock();
+                unstored.retain(|_, session| Utc::now().timestamp() < session.expires);
+                unstored.insert(key, session);
+            }
+            committed => drop(committed.map_err(Error::without_doubt)?),
+        }
         Ok(token)
     }
 

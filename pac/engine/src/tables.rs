@@ -27,7 +27,7 @@ pub struct TableStorage {
 pub struct Tables {
     /// While this is held, no file of its tables is deleted.
     pub catalog: Arc<Catalog>,
-    pub policy: Policy,
+    pub policy: Arc<Policy>,
     /// It knows no table.
     pub state: SessionState,
     storage: TableStorage,
@@ -36,7 +36,7 @@ pub struct Tables {
 
 impl Tables {
     pub fn new(catalog: Arc<Catalog>, state: SessionState, storage: TableStorage) -> Self {
-        Self { policy: catalog.policy(), catalog, state, storage, touched: Mutex::default() }
+        Self { policy: catalog.shared_policy(), catalog, state, storage, touched: Mutex::default() }
     }
 
     pub fn runner(&self) -> Runner {
@@ -79,6 +79,16 @@ impl Tables {
     /// The tables that the statement has touched.
     pub fn touched(&self) -> Vec<String> {
         self.touched.lock().keys().cloned().collect()
+    }
+
+    /// Fails if a file that the statement has listed was replaced since.
+    pub async fn check_unchanged(&self) -> Result<()> {
+        let touched: Vec<Arc<FileTable>> = self.touched.lock().values().cloned().collect();
+        futures::future::try_join_all(
+            touched.iter().map(|table| table.check_unchanged(&self.state)),
+        )
+        .await
+        .map(drop)
     }
 
     /// What the statement has read of a managed table, if anything.

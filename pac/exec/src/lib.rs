@@ -6,6 +6,7 @@ mod accumulators;
 mod broadcast;
 mod cluster;
 mod lower;
+mod memory;
 mod operators;
 mod process;
 mod repeats;
@@ -14,6 +15,7 @@ mod tune;
 
 pub use broadcast::{largest_broadcast, may_broadcast, with_safe_broadcasts};
 pub use cluster::{Cluster, ExecutorInfo};
-pub use operators::{KindSetting, with_own_operators};
-pub use process::{STACK_BYTES, default_memory_limit, runtime, session_state};
+pub use memory::MemoryShares;
+pub use operators::{JobSetting, with_own_operators};
+pub use process::{STACK_BYTES, default_memory_limit, runtime, session_state, threads};
 pub use runner::{Resources, Runner, Tuned};

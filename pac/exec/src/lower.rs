@@ -18,7 +18,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use pac_sql::{PlanKind, Verified};
 
 use crate::accumulators::build_each_once;
-use crate::operators::{KindSetting, shared_table, with_own_operators};
+use crate::operators::{JobSetting, shared_table, with_own_operators};
 use crate::repeats;
 
 /// The share of its keys' range that a join's build side must fill for the keys to index an array.
@@ -53,9 +53,18 @@ pub async fn lower(
     state: &SessionState,
     site: ExecutionSite,
 ) -> Result<Lowered> {
+    let _planning = pac_common::meter::planning();
     let mut state = state.clone();
     let options = state.config_mut().options_mut();
-    options.extensions.insert(KindSetting(verified.kind()));
+    options.extensions.insert(JobSetting { kind: verified.kind(), ..JobSetting::of(options) });
+    let rows = pac_sql::fitting_batch_rows(verified.plan())?;
+    if rows < state.config().batch_size() {
+        state
+            .config_mut()
+            .options_mut()
+            .set("datafusion.execution.batch_size", &rows.to_string())?;
+    }
+    let options = state.config_mut().options_mut();
     // One row's value would decide whether its row group is read, or those that a join could match.
     if verified.kind() == PlanKind::SteadyJob {
         options.execution.parquet.pruning = false;

@@ -14,6 +14,11 @@ use pac_storage::sources::StoreRegistry;
 /// statement's nesting, it rules out an overflow.
 pub const STACK_BYTES: usize = 256 << 20;
 
+/// A runtime whose threads have that stack.
+pub fn threads() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()
+}
+
 /// The limit of a process that is given none: four fifths of the machine's or the container's
 /// memory.
 pub fn default_memory_limit() -> usize {

@@ -16,9 +16,10 @@ use futures::TryStreamExt;
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
 use pac_common::plans::any_node;
-use pac_common::{Result, new_id};
-use pac_sql::{PlanKind, Verified, verify_public};
+use pac_common::{Result, meter, new_id};
+use pac_sql::{PlanKind, Verified, verify_public, with_copyable_values};
 use pac_storage::sources::{FileTable, Format, Snapshot};
+use pac_storage::upload::{Upload, write_parquet};
 use pac_storage::warehouse::Warehouse;
 use parking_lot::Mutex;
 
@@ -67,19 +68,28 @@ impl Runner {
 
     /// Applies DataFusion's rules, which read no statistics. A job has had them already.
     pub fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
+        let _planning = meter::planning();
         Ok(self.state.optimize(plan)?)
     }
 
     /// Tunes a plan to its tables' statistics. The result must still be verified.
     pub async fn tune(&self, optimized: LogicalPlan) -> Result<Tuned> {
+        let _planning = meter::planning();
         let mut runner = self.clone();
         let plan = tune(optimized, &mut runner.state).await?;
         Ok(Tuned { plan, runner })
     }
 
+    /// Optimises and tunes a plan that needs no release.
+    pub async fn tune_public(&self, plan: &LogicalPlan) -> Result<Tuned> {
+        let _planning = meter::planning();
+        let Tuned { plan, runner } = self.tune(self.optimize(plan)?).await?;
+        Ok(Tuned { plan: with_copyable_values(plan)?, runner })
+    }
+
     /// Optimises, tunes, verifies and runs a plan that needs no release.
     pub async fn run_public(&self, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {
-        let Tuned { plan, runner } = self.tune(self.optimize(plan)?).await?;
+        let Tuned { plan, runner } = self.tune_public(plan).await?;
         pac_sql::Runner::run(&runner, verify_public(plan)?.verified()).await
     }
 
@@ -88,7 +98,7 @@ impl Runner {
         &self,
         plan: &LogicalPlan,
     ) -> Result<Vec<SendableRecordBatchStream>> {
-        let Tuned { plan, runner } = self.tune(self.optimize(plan)?).await?;
+        let Tuned { plan, runner } = self.tune_public(plan).await?;
         let lowered = runner.lower(verify_public(plan)?.verified(), None).await?;
         Ok(execute_stream_partitioned(lowered.plan, lowered.state.task_ctx())?)
     }
@@ -153,7 +163,7 @@ impl Runner {
         let path = warehouse.path(&["scratch", &format!("{id}.parquet")]);
         self.scratch.files.lock().push(path.clone());
         let rows = futures::stream::iter(batches.into_iter().map(Ok));
-        warehouse.write_parquet(&path, Arc::clone(&schema), rows).await?;
+        write_parquet(Upload::new(&warehouse.store, &path), Arc::clone(&schema), rows).await?;
         Ok(Arc::new(FileTable {
             id,
             schema,

@@ -13,6 +13,7 @@ mod dates;
 mod dialect;
 pub mod floats;
 pub mod functions;
+pub mod growth;
 mod integers;
 pub mod loop_joins;
 mod physical_rules;
@@ -111,7 +112,8 @@ fn mended(function: &Arc<ScalarUDF>) -> Option<Arc<ScalarUDF>> {
         "date_trunc" => times::truncate_in_any_year,
         "to_char" => templates::to_char,
         name if name == "to_date" || name.starts_with("to_timestamp") => templates::from_text,
-        name => row_by_row::body_of(name)?,
+        name => row_by_row::body_of(name)
+            .or(growth::is_limited(name).then_some(ScalarUDF::invoke_with_args))?,
     };
     (!function.inner().is::<Mended>()).then(|| Mended::around(function, body))
 }

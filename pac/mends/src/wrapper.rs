@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
 /// Computes a call, given the original function.
 pub type FunctionBody = fn(&ScalarUDF, ScalarFunctionArgs) -> Result<ColumnarValue>;
 
-/// A function that plans as the original does, and runs our body.
+/// A function that plans as the original does, and runs our body within the limits on growth.
 #[derive(Debug)]
 pub struct Mended {
     original: Arc<ScalarUDF>,
@@ -77,7 +77,14 @@ impl ScalarUDFImpl for Mended {
         arguments: Vec<Expr>,
         context: &SimplifyContext,
     ) -> Result<ExprSimplifyResult> {
-        self.original.simplify(arguments, context)
+        let mut simplified = self.original.simplify(arguments, context)?;
+        // `concat` makes a new call of itself, without asking the registry.
+        if let ExprSimplifyResult::Simplified(Expr::ScalarFunction(call)) = &mut simplified
+            && let Some(function) = super::mended(&call.func)
+        {
+            call.func = function;
+        }
+        Ok(simplified)
     }
 
     fn is_strict(&self) -> bool {
@@ -94,6 +101,8 @@ impl ScalarUDFImpl for Mended {
     }
 
     fn invoke_with_args(&self, arguments: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        (self.body)(&self.original, arguments)
+        super::growth::within_limits(self.name(), arguments, |call| {
+            (self.body)(&self.original, call)
+        })
     }
 }

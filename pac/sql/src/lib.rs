@@ -34,4 +34,4 @@ pub use mechanism::Phase;
 pub use settings::{Level, Output, Privacy};
 pub use stage::{Stage, StageTable};
 pub use verified::{Job, PlanKind, PublicPlan, Runner, Verified, verify_job, verify_public};
-pub use work::{PublicFacts, PublicRows, Work};
+pub use work::{PublicFacts, PublicRows, Work, fitting_batch_rows, with_copyable_values};

@@ -5,4 +5,5 @@
 pub mod cached;
 pub mod ipc_schema;
 pub mod sources;
+pub mod upload;
 pub mod warehouse;

@@ -1,12 +1,15 @@
-//! Flight's session actions, whose messages `arrow-flight` does not have.
+//! Flight's session actions, whose messages `arrow-flight` does not have, and our own action.
 
 use std::collections::HashMap;
 
+use arrow::array::{AsArray, RecordBatch};
+use futures::{StreamExt, TryStreamExt};
 use pac_common::{CATALOG, Error, SCHEMA};
 use pac_engine::Session;
 use prost::Message;
 use tonic::Status;
 
+use super::Replies;
 use super::wire::status;
 
 /// Flight's `SessionOptionValue`.
@@ -114,4 +117,12 @@ pub async fn get_options(session: &Session) -> Result<Vec<u8>, Status> {
 /// Answers CloseSession with an encoded result.
 pub async fn close(session: &Session) -> Result<Vec<u8>, Status> {
     session.close().await.map_err(status).map(|()| ResultCode { value: CLOSED }.encode_to_vec())
+}
+
+/// Answers Backup with the pieces of one, in order.
+pub async fn backup(session: &Session) -> Result<Replies<arrow_flight::Result>, Status> {
+    let piece = |row: RecordBatch| {
+        arrow_flight::Result::new(row.column(0).as_binary::<i32>().value(0).to_vec())
+    };
+    Ok(session.backup().await.map_err(status)?.map_ok(piece).map_err(status).boxed())
 }

@@ -1,18 +1,18 @@
-//! Prepared statements and tickets. Each belongs to one session, and expires,
-//! since drivers often do not close them.
+//! What a scheduler remembers of prepared statements and tickets. Each belongs to one session, and
+//! expires, since drivers often do not close them.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
+use pac_engine::Session;
 use parking_lot::Mutex;
 use tonic::Status;
 
 /// A handle that is not used for this long expires.
 pub const IDLE_LIMIT: Duration = Duration::from_secs(3600);
-/// Beyond these, a session's least recently used handle goes.
-const MAX_PER_SESSION: usize = 1000;
-const MAX_BYTES_PER_SESSION: usize = 64 << 20;
+/// Beyond these, a user's least recently used handle goes.
+const MAX_PER_USER: usize = 5000;
+const MAX_BYTES_PER_USER: usize = 64 << 20;
 
 /// What a handle stands for, with its size and its last use.
 struct Held<T> {
@@ -21,53 +21,58 @@ struct Held<T> {
     used: Instant,
 }
 
-/// Values that clients refer to by random handles, kept apart by session.
+/// One user's values, by their sessions' ids and their names.
+type OfUser<T> = HashMap<(String, String), Held<T>>;
+
+/// Values that clients refer to by name, kept apart by session.
 pub struct Handles<T> {
     /// For messages.
     kind: &'static str,
-    sessions: Mutex<HashMap<String, HashMap<Bytes, Held<T>>>>,
+    users: Mutex<HashMap<String, OfUser<T>>>,
+}
+
+fn key(session: &Session, name: &str) -> (String, String) {
+    (session.id().to_owned(), name.to_owned())
 }
 
 impl<T> Handles<T> {
     pub fn new(kind: &'static str) -> Self {
-        Self { kind, sessions: Mutex::default() }
+        Self { kind, users: Mutex::default() }
     }
 
-    /// Returns a new handle for `value`, which counts as `bytes` against the session's limit.
-    pub fn add(&self, session: &str, value: T, bytes: usize) -> Bytes {
-        let handle = Bytes::from(uuid::Uuid::new_v4().simple().to_string());
-        let mut sessions = self.sessions.lock();
-        sessions.retain(|_, own| {
-            own.retain(|_, held| held.used.elapsed() < IDLE_LIMIT);
+    /// Adds `value`, unless the name is taken. It counts as `bytes` against its user's limit.
+    pub fn add(&self, session: &Session, name: &str, value: T, bytes: usize) {
+        let mut users = self.users.lock();
+        let now = Instant::now();
+        users.retain(|_, own| {
+            own.retain(|_, held| now - held.used < IDLE_LIMIT);
             !own.is_empty()
         });
-        let own = sessions.entry(session.to_owned()).or_default();
-        while (own.len() >= MAX_PER_SESSION
-            || own.values().map(|held| held.bytes).sum::<usize>() > MAX_BYTES_PER_SESSION)
+        let own = users.entry(session.user().to_owned()).or_default();
+        own.entry(key(session, name)).or_insert(Held { value, bytes, used: now });
+        while (own.len() > MAX_PER_USER
+            || own.values().map(|held| held.bytes).sum::<usize>() > MAX_BYTES_PER_USER)
             && let Some(oldest) =
-                own.iter().min_by_key(|(_, held)| held.used).map(|(handle, _)| handle.clone())
+                own.iter().min_by_key(|(_, held)| held.used).map(|(key, _)| key.clone())
         {
             own.remove(&oldest);
         }
-        own.insert(handle.clone(), Held { value, bytes, used: Instant::now() });
-        handle
     }
 
-    /// Runs `action` on a handle's value and size. Another session's handle is as unknown as one
-    /// that never was.
+    /// Runs `action` on a handle's value. Another session's handle is as unknown as one that never was.
     pub fn with<R>(
         &self,
-        session: &str,
-        handle: &[u8],
-        action: impl FnOnce(&mut T, &mut usize) -> R,
+        session: &Session,
+        name: &str,
+        action: impl FnOnce(&mut T) -> R,
     ) -> Result<R, Status> {
-        let mut sessions = self.sessions.lock();
-        let held = sessions
-            .get_mut(session)
-            .and_then(|own| own.get_mut(handle))
+        let mut users = self.users.lock();
+        let held = users
+            .get_mut(session.user())
+            .and_then(|own| own.get_mut(&key(session, name)))
             .ok_or_else(|| self.unknown())?;
         held.used = Instant::now();
-        Ok(action(&mut held.value, &mut held.bytes))
+        Ok(action(&mut held.value))
     }
 
     /// The error for a handle that the session does not have.
@@ -79,11 +84,17 @@ impl<T> Handles<T> {
         ))
     }
 
-    pub fn remove(&self, session: &str, handle: &[u8]) -> Option<T> {
-        self.sessions.lock().get_mut(session)?.remove(handle).map(|held| held.value)
+    pub fn remove(&self, session: &Session, name: &str) -> Option<T> {
+        self.users
+            .lock()
+            .get_mut(session.user())?
+            .remove(&key(session, name))
+            .map(|held| held.value)
     }
 
-    pub fn remove_session(&self, session: &str) {
-        self.sessions.lock().remove(session);
+    pub fn remove_session(&self, session: &Session) {
+        if let Some(own) = self.users.lock().get_mut(session.user()) {
+            own.retain(|(id, _), _| id != session.id());
+        }
     }
 }

@@ -3,11 +3,13 @@
 //! - A session is its bearer token: ADBC keeps no cookies.
 //! - SET and DDL take effect in GetFlightInfo, since ADBC may never fetch their result.
 //! - Queries run in DoGet, which is the only call that JDBC's cancel interrupts.
-//! - A ticket works once, so none can draw noise twice.
+//! - A ticket works once on a scheduler, so a client that retries pays no second time.
 
 mod actions;
 mod catalog;
+mod gate;
 mod handles;
+mod portable;
 mod schemas;
 mod sql_info;
 mod statements;
@@ -35,11 +37,16 @@ use pac_engine::{Engine, Session};
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
+pub use gate::Gate;
+
+use crate::connections::Connection;
 use catalog::CatalogCalls;
+use portable::Bound;
 use statements::Statements;
 use wire::status;
 
-const ACTIONS: [&str; 7] = [
+const ACTIONS: [&str; 8] = [
+    "Backup",
     "CreatePreparedStatement",
     "ClosePreparedStatement",
     "CancelFlightInfo",
@@ -67,14 +74,9 @@ pub struct FlightSql {
     statements: Statements,
 }
 
-/// What follows `scheme` in the authorization header.
-fn credentials<T>(request: &Request<T>, scheme: &str) -> Option<String> {
-    let headers = request.metadata().get_all("authorization");
-    let values = headers.iter().filter_map(|header| header.to_str().ok()?.split_once(' '));
-    values
-        .filter(|(found, _)| found.eq_ignore_ascii_case(scheme))
-        .map(|(_, value)| value.trim().to_owned())
-        .next_back()
+/// The session that the gate has found for a request.
+fn session<T>(request: &Request<T>) -> Result<Session, Status> {
+    request.extensions().get().cloned().ok_or_else(|| Status::unauthenticated("sign in first"))
 }
 
 fn malformed<E>(_: E) -> Status {
@@ -122,21 +124,6 @@ impl FlightSql {
         })
     }
 
-    /// The session of a request's token. The future does not borrow the request, which need not be
-    /// `Sync`.
-    fn session<T>(
-        &self,
-        request: &Request<T>,
-    ) -> impl Future<Output = Result<Session, Status>> + use<'_, T> {
-        let token = credentials(request, "Bearer");
-        async move {
-            let token = token.ok_or_else(|| {
-                Status::unauthenticated("sign in first, with a user name and a password")
-            })?;
-            self.engine.session(&token).await.map_err(status)
-        }
-    }
-
     async fn catalog_rows(
         &self,
         session: &Session,
@@ -165,15 +152,20 @@ impl FlightService for FlightSql {
         &self,
         request: Request<Streaming<HandshakeRequest>>,
     ) -> FlightReply<Self::HandshakeStream> {
-        let login = credentials(&request, "Basic")
+        let login = gate::credentials(request.metadata().as_ref(), "Basic")
             .and_then(|encoded| String::from_utf8(BASE64.decode(encoded).ok()?).ok())
             .unwrap_or_default();
         let (user, password) = login
             .split_once(':')
             .ok_or_else(|| Status::unauthenticated("sign in with a user name and a password"))?;
-        let peer =
-            request.remote_addr().map(|address| address.ip().to_string()).unwrap_or_default();
-        let token = self.engine.sign_in(user, password, &peer).await.map_err(status)?;
+        let connection =
+            request.extensions().get::<Arc<Connection>>().cloned().ok_or_else(|| malformed(()))?;
+        let token = self
+            .engine
+            .sign_in(user, password, &connection.peer.to_string())
+            .await
+            .map_err(status)?;
+        connection.note_user(user);
         let header = format!("Bearer {token}").parse().map_err(malformed)?;
         let mut response = one(HandshakeResponse { protocol_version: 0, payload: token.into() });
         response.metadata_mut().insert("authorization", header);
@@ -181,16 +173,18 @@ impl FlightService for FlightSql {
     }
 
     async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> FlightReply<FlightInfo> {
-        let session = self.session(&request).await?;
+        let session = session(&request)?;
         let descriptor = request.into_inner();
         let (schema, ticket) = match command(&descriptor.cmd)? {
             Command::CommandStatementQuery(statement) => {
-                self.statements.issue_ticket(&session, statement.query, Vec::new()).await?
+                self.statements
+                    .issue_ticket(&session, Bound { sql: statement.query, rows: Vec::new() })
+                    .await?
             }
             Command::CommandPreparedStatementQuery(prepared) => {
-                self.statements
-                    .issue_prepared_ticket(&session, &prepared.prepared_statement_handle)
-                    .await?
+                let statement =
+                    self.statements.prepared(&session, &prepared.prepared_statement_handle)?;
+                self.statements.issue_ticket(&session, statement).await?
             }
             other => (
                 self.catalog_rows(&session, other).await?.schema().as_ref().clone(),
@@ -206,7 +200,7 @@ impl FlightService for FlightSql {
     }
 
     async fn get_schema(&self, request: Request<FlightDescriptor>) -> FlightReply<SchemaResult> {
-        let session = self.session(&request).await?;
+        let session = session(&request)?;
         let schema = match command(&request.get_ref().cmd)? {
             Command::CommandStatementQuery(statement) => {
                 statements::result_schema(&session, &statement.query).await?
@@ -224,7 +218,7 @@ impl FlightService for FlightSql {
     }
 
     async fn do_get(&self, request: Request<Ticket>) -> FlightReply<Self::DoGetStream> {
-        let session = self.session(&request).await?;
+        let session = session(&request)?;
         Ok(Response::new(match command(&request.get_ref().ticket)? {
             Command::TicketStatementQuery(ticket) => {
                 self.statements.redeem(&session, &ticket.statement_handle).await?
@@ -240,7 +234,7 @@ impl FlightService for FlightSql {
         &self,
         request: Request<Streaming<FlightData>>,
     ) -> FlightReply<Self::DoPutStream> {
-        let session = self.session(&request).await?;
+        let session = session(&request)?;
         let mut data = request.into_inner();
         let first = data.try_next().await?.ok_or_else(|| malformed(()))?;
         let command = command(&first.flight_descriptor.as_ref().ok_or_else(|| malformed(()))?.cmd)?;
@@ -251,9 +245,10 @@ impl FlightService for FlightSql {
     }
 
     async fn do_action(&self, request: Request<Action>) -> FlightReply<Self::DoActionStream> {
-        let session = self.session(&request).await?;
+        let session = session(&request)?;
         let Action { r#type: name, body } = request.into_inner();
         let result = match name.as_str() {
+            "Backup" => return Ok(Response::new(actions::backup(&session).await?)),
             "CreatePreparedStatement" => {
                 let request = unpack::<ActionCreatePreparedStatementRequest>(&body)?;
                 check_no_transaction(&request.transaction_id)?;
@@ -293,8 +288,7 @@ impl FlightService for FlightSql {
         Ok(one(arrow_flight::Result::new(result)))
     }
 
-    async fn list_actions(&self, request: Request<Empty>) -> FlightReply<Self::ListActionsStream> {
-        self.session(&request).await?;
+    async fn list_actions(&self, _: Request<Empty>) -> FlightReply<Self::ListActionsStream> {
         Ok(Response::new(
             futures::stream::iter(ACTIONS.map(|name| {
                 Ok(ActionType { r#type: name.to_owned(), description: String::new() })

@@ -1,5 +1,6 @@
 //! Statements over Flight SQL: tickets, prepared statements, updates and bulk ingest.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -16,55 +17,51 @@ use bytes::Bytes;
 use datafusion::common::ScalarValue;
 use futures::{StreamExt, TryStreamExt};
 use pac_common::{CATALOG, Error, SCHEMA};
-use pac_engine::{Ingest, Outcome, Session};
+use pac_engine::{Ingest, Session};
 use prost::Message;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::handles::Handles;
+use super::portable::{Bound, Handle};
 use super::schemas;
 use super::wire::{self, DataStream, status};
 
 const MAX_PARAMETER_BYTES: usize = 16 << 20;
 
-/// A prepared statement. It holds no plan, so each run sees the catalog as it is then.
-#[derive(Clone)]
-pub struct Prepared {
-    pub sql: String,
-    /// The rows of parameters that were bound last.
-    bound: Vec<Vec<ScalarValue>>,
-}
-
 /// What redeeming a ticket does.
 enum TicketWork {
-    Query(String, Vec<ScalarValue>),
-    /// A statement without rows, which has run already.
-    Done(Box<Outcome>),
+    /// With the schema that was announced, if that was done here.
+    Query(Bound, Option<Schema>),
+    /// The metadata of a statement without rows, which has run already.
+    Done(HashMap<String, String>),
 }
 
-/// A ticket, from GetFlightInfo until its query ends.
+/// A ticket, from GetFlightInfo until its query ends. Another scheduler's stays, as used.
 struct Issued {
     /// `None` once it has been redeemed.
-    work: Option<(TicketWork, Schema)>,
+    work: Option<TicketWork>,
     cancel: CancellationToken,
 }
 
 /// All sessions' prepared statements and tickets on this scheduler.
 pub struct Statements {
-    prepared: Handles<Prepared>,
+    /// Tells this process's handles from others'.
+    issuer: String,
+    prepared: Handles<Bound>,
     tickets: Arc<Handles<Issued>>,
 }
 
 /// Forgets a redeemed ticket when its query ends.
 struct Redeemed {
     tickets: Arc<Handles<Issued>>,
-    session: String,
-    handle: Vec<u8>,
+    session: Session,
+    name: String,
 }
 
 impl Drop for Redeemed {
     fn drop(&mut self) {
-        self.tickets.remove(&self.session, &self.handle);
+        self.tickets.remove(&self.session, &self.name);
     }
 }
 
@@ -84,8 +81,8 @@ fn unreadable(error: FlightError) -> Error {
     Error::Invalid(format!("cannot read the rows that the client sent: {error}"))
 }
 
-/// Each row's values by position, and the bytes that they all take.
-async fn parameter_rows(data: DataStream) -> Result<(Vec<Vec<ScalarValue>>, usize), Error> {
+/// Each row's values by position.
+async fn parameter_rows(data: DataStream) -> Result<Vec<Vec<ScalarValue>>, Error> {
     let mut batches = batches(data);
     let mut rows = Vec::new();
     let mut bytes = 0;
@@ -105,7 +102,7 @@ async fn parameter_rows(data: DataStream) -> Result<(Vec<Vec<ScalarValue>>, usiz
             rows.push(values);
         }
     }
-    Ok((rows, bytes))
+    Ok(rows)
 }
 
 /// Runs a statement to its end, and counts the rows written.
@@ -165,6 +162,7 @@ async fn ingest(
 impl Statements {
     pub fn new() -> Self {
         Self {
+            issuer: pac_common::new_id(),
             prepared: Handles::new("prepared statement"),
             tickets: Arc::new(Handles::new("ticket")),
         }
@@ -176,13 +174,10 @@ impl Statements {
         sql: String,
     ) -> Result<ActionCreatePreparedStatementResult, Status> {
         let description = session.describe(&sql, None).await.map_err(status)?;
-        let bytes = sql.len();
+        let handle =
+            self.keep(session, Handle::new(&self.issuer, session), Bound { sql, rows: Vec::new() });
         Ok(ActionCreatePreparedStatementResult {
-            prepared_statement_handle: self.prepared.add(
-                session.id(),
-                Prepared { sql, bound: Vec::new() },
-                bytes,
-            ),
+            prepared_statement_handle: handle,
             dataset_schema: wire::encode_schema(&schemas::of_result(&description))?,
             parameter_schema: wire::encode_schema(&schemas::of_parameters(
                 &description.parameters,
@@ -190,74 +185,135 @@ impl Statements {
         })
     }
 
-    pub fn prepared(&self, session: &Session, handle: &[u8]) -> Result<Prepared, Status> {
-        self.prepared.with(session.id(), handle, |prepared, _| prepared.clone())
+    /// Makes `handle` stand for `statement`, here and in the bytes that it returns.
+    fn keep(&self, session: &Session, handle: Handle, statement: Bound) -> Bytes {
+        let handle = handle.carrying(&statement);
+        let bytes = statement.bytes();
+        self.prepared.remove(session, &handle.name);
+        self.prepared.add(session, &handle.name, statement, bytes);
+        handle.to_bytes()
     }
 
-    pub fn close(&self, session: &Session, handle: &[u8]) {
-        self.prepared.remove(session.id(), handle);
+    /// Older drivers keep their first handle, and rely on the parameters that are remembered here.
+    /// Once a session has bound any elsewhere, those may be stale, and only the handle counts.
+    pub fn prepared(&self, session: &Session, handle: &[u8]) -> Result<Bound, Status> {
+        let handle = Handle::read(session, handle).ok_or_else(|| self.prepared.unknown())?;
+        if handle.issuer != self.issuer || (session.roams() && handle.carries()) {
+            return handle.statement().ok_or_else(|| self.prepared.unknown());
+        }
+        self.prepared.with(session, &handle.name, |statement| statement.clone())
     }
 
-    pub fn close_all(&self, session: &Session) {
-        self.prepared.remove_session(session.id());
-        self.tickets.remove_session(session.id());
-    }
-
-    pub async fn issue_prepared_ticket(
+    /// Returns the handle that has the parameters.
+    async fn bind(
         &self,
         session: &Session,
         handle: &[u8],
-    ) -> Result<(Schema, Bytes), Status> {
-        let Prepared { sql, mut bound } = self.prepared(session, handle)?;
-        if bound.len() > 1 {
-            return Err(Status::invalid_argument("a query takes one row of parameters"));
+        rows: Vec<Vec<ScalarValue>>,
+    ) -> Result<Bytes, Status> {
+        let statement = Bound { rows, ..self.prepared(session, handle)? };
+        let mut handle = Handle::read(session, handle).ok_or_else(|| self.prepared.unknown())?;
+        if handle.issuer != self.issuer {
+            session.note_roaming().await.map_err(status)?;
+            handle.issuer.clone_from(&self.issuer);
         }
-        self.issue_ticket(session, sql, bound.pop().unwrap_or_default()).await
+        Ok(self.keep(session, handle, statement))
+    }
+
+    pub fn close(&self, session: &Session, handle: &[u8]) {
+        Handle::read(session, handle)
+            .and_then(|handle| self.prepared.remove(session, &handle.name));
+    }
+
+    pub fn close_all(&self, session: &Session) {
+        self.prepared.remove_session(session);
+        self.tickets.remove_session(session);
     }
 
     /// Returns the result's schema and a ticket. A statement without rows runs here and now.
     pub async fn issue_ticket(
         &self,
         session: &Session,
-        sql: String,
-        parameters: Vec<ScalarValue>,
+        statement: Bound,
     ) -> Result<(Schema, Bytes), Status> {
-        let bytes = sql.len() + ScalarValue::size_of_vec(&parameters);
-        let description = session.describe(&sql, Some(parameters.clone())).await.map_err(status)?;
+        if statement.rows.len() > 1 {
+            return Err(Status::invalid_argument("a query takes one row of parameters"));
+        }
+        let description = session
+            .describe(&statement.sql, Some(statement.rows.concat()))
+            .await
+            .map_err(status)?;
         let schema = schemas::of_result(&description);
-        let work = match description.result {
-            Some(_) => TicketWork::Query(sql, parameters),
-            None => {
-                TicketWork::Done(Box::new(session.execute(&sql, parameters).await.map_err(status)?))
-            }
+        let bytes = statement.bytes() + schema.fields().size();
+        let mut handle = Handle::new(&self.issuer, session);
+        let work = if description.result.is_some() {
+            handle = handle.carrying(&statement);
+            TicketWork::Query(statement, Some(schema.clone()))
+        } else {
+            handle.done = session
+                .execute(&statement.sql, statement.rows.concat())
+                .await
+                .map_err(status)?
+                .metadata();
+            TicketWork::Done(handle.done.clone())
         };
-        let statement_handle = self.tickets.add(
-            session.id(),
-            Issued { work: Some((work, schema.clone())), cancel: CancellationToken::new() },
+        self.tickets.add(
+            session,
+            &handle.name,
+            Issued { work: Some(work), cancel: CancellationToken::new() },
             bytes,
         );
-        Ok((schema, TicketStatementQuery { statement_handle }.as_any().encode_to_vec().into()))
+        Ok((
+            schema,
+            TicketStatementQuery { statement_handle: handle.to_bytes() }
+                .as_any()
+                .encode_to_vec()
+                .into(),
+        ))
+    }
+
+    /// Takes the work out of a ticket, which may be another scheduler's.
+    fn take(&self, session: &Session, handle: &Handle) -> Result<Issued, Status> {
+        if handle.issuer != self.issuer {
+            let query = handle.statement().map(|statement| TicketWork::Query(statement, None));
+            let work = query.or_else(|| {
+                (!handle.done.is_empty()).then(|| TicketWork::Done(handle.done.clone()))
+            });
+            self.tickets.add(
+                session,
+                &handle.name,
+                Issued { work, cancel: CancellationToken::new() },
+                0,
+            );
+        }
+        self.tickets.with(session, &handle.name, |ticket| Issued {
+            work: ticket.work.take(),
+            cancel: ticket.cancel.clone(),
+        })
     }
 
     /// Runs a ticket's query, once.
     pub async fn redeem(&self, session: &Session, handle: &[u8]) -> Result<DataStream, Status> {
-        let (work, cancel) = self
-            .tickets
-            .with(session.id(), handle, |ticket, _| (ticket.work.take(), ticket.cancel.clone()))?;
-        let (work, schema) = work.ok_or_else(|| self.tickets.unknown())?;
-        let redeemed = Redeemed {
+        let handle = Handle::read(session, handle).ok_or_else(|| self.tickets.unknown())?;
+        let Issued { work, cancel } = self.take(session, &handle)?;
+        let work = work.ok_or_else(|| self.tickets.unknown())?;
+        let redeemed = (handle.issuer == self.issuer).then(|| Redeemed {
             tickets: Arc::clone(&self.tickets),
-            session: session.id().to_owned(),
-            handle: handle.to_vec(),
+            session: session.clone(),
+            name: handle.name,
+        });
+        let (Bound { sql, rows }, announced) = match work {
+            TicketWork::Query(statement, announced) => (statement, announced),
+            TicketWork::Done(metadata) => return Ok(wire::encode_done(metadata)),
         };
-        let mut outcome = match work {
-            TicketWork::Query(sql, parameters) => cancel
-                .run_until_cancelled(session.execute(&sql, parameters))
-                .await
-                .unwrap_or(Err(Error::Cancelled))
-                .map_err(status)?,
-            TicketWork::Done(outcome) => *outcome,
+        let schema = match announced {
+            Some(schema) => schema,
+            None => schemas::of_result(
+                &session.describe(&sql, Some(rows.concat())).await.map_err(status)?,
+            ),
         };
+        let started = cancel.run_until_cancelled(session.execute(&sql, rows.concat())).await;
+        let mut outcome = started.unwrap_or(Err(Error::Cancelled)).map_err(status)?;
         let rows = outcome.rows.take_until(cancel.clone().cancelled_owned());
         let ending = futures::stream::iter([redeemed]).filter_map(move |_| {
             std::future::ready(cancel.is_cancelled().then_some(Err(Error::Cancelled)))
@@ -266,15 +322,15 @@ impl Statements {
         Ok(wire::encode_outcome(outcome, &schema))
     }
 
-    /// Withdraws the tickets in `info`, and ends their queries.
+    /// Withdraws the tickets in `info`, and ends their queries on this scheduler.
     pub fn cancel(&self, session: &Session, info: &FlightInfo) -> Result<CancelStatus, Status> {
         for ticket in info.endpoint.iter().filter_map(|endpoint| endpoint.ticket.as_ref()) {
             let handle = super::unpack::<TicketStatementQuery>(&ticket.ticket)?.statement_handle;
-            self.tickets
-                .remove(session.id(), &handle)
-                .ok_or_else(|| self.tickets.unknown())?
-                .cancel
-                .cancel();
+            let handle = Handle::read(session, &handle).ok_or_else(|| self.tickets.unknown())?;
+            self.take(session, &handle)?.cancel.cancel();
+            if handle.issuer == self.issuer {
+                self.tickets.remove(session, &handle.name);
+            }
         }
         Ok(CancelStatus::Cancelled)
     }
@@ -293,17 +349,13 @@ impl Statements {
             Command::CommandStatementIngest(command) => ingest(session, command, data).await,
             Command::CommandPreparedStatementUpdate(command) => {
                 let prepared = self.prepared(session, &command.prepared_statement_handle)?;
-                let (rows, _) = parameter_rows(data).await.map_err(status)?;
-                update(session, &prepared.sql, if rows.is_empty() { prepared.bound } else { rows })
+                let rows = parameter_rows(data).await.map_err(status)?;
+                update(session, &prepared.sql, if rows.is_empty() { prepared.rows } else { rows })
                     .await
             }
             Command::CommandPreparedStatementQuery(command) => {
-                let (rows, size) = parameter_rows(data).await.map_err(status)?;
-                let handle = command.prepared_statement_handle;
-                self.prepared.with(session.id(), &handle, |prepared, bytes| {
-                    prepared.bound = rows;
-                    *bytes = prepared.sql.len() + size;
-                })?;
+                let rows = parameter_rows(data).await.map_err(status)?;
+                let handle = self.bind(session, &command.prepared_statement_handle, rows).await?;
                 return Ok(DoPutPreparedStatementResult {
                     prepared_statement_handle: Some(handle),
                 }

@@ -1,5 +1,6 @@
 //! Results and errors on the wire.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions, UInt64Array};
@@ -45,9 +46,10 @@ pub fn status(error: impl Into<Error>) -> Status {
         Error::Invalid(_) | Error::Value(_) => tonic::Code::InvalidArgument,
         Error::Unauthenticated(_) => tonic::Code::Unauthenticated,
         Error::Unavailable(_) => tonic::Code::Unavailable,
-        Error::Exhausted(_) => tonic::Code::ResourceExhausted,
+        Error::InDoubt(_) => tonic::Code::Unknown,
+        Error::Exhausted(_) | Error::Full(_) => tonic::Code::ResourceExhausted,
         Error::Cancelled => tonic::Code::Cancelled,
-        Error::Timeout(_) => tonic::Code::DeadlineExceeded,
+        Error::Timeout(_) | Error::Unread(_) => tonic::Code::DeadlineExceeded,
         Error::Data(_) => tonic::Code::FailedPrecondition,
         Error::Internal(_) => tonic::Code::Internal,
     };
@@ -74,14 +76,21 @@ pub fn encode_schema(schema: &Schema) -> Result<Bytes, Status> {
         .map_err(status)
 }
 
+/// The result of a statement without rows.
+pub fn encode_done(metadata: HashMap<String, String>) -> DataStream {
+    let as_json = serde_json::json!(metadata).to_string();
+    encode(
+        Arc::new(Schema::empty().with_metadata(metadata)),
+        futures::stream::empty().boxed(),
+        as_json.into(),
+    )
+}
+
 /// A statement's rows as `announced`, with its receipt in the schema's and the first message's
 /// metadata.
 pub fn encode_outcome(outcome: Outcome, announced: &Schema) -> DataStream {
-    let mut metadata = outcome.receipt.metadata();
+    let metadata = outcome.metadata();
     let actual = outcome.schema.as_deref().map_or_else(Schema::empty, plain_schema);
-    if outcome.schema.is_none() {
-        metadata.insert("pacflight.affected_rows".into(), outcome.affected.to_string());
-    }
     let names = |schema: &Schema| {
         schema.fields().iter().map(|field| field.name().clone()).collect::<Vec<_>>()
     };

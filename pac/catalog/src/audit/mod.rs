@@ -3,6 +3,7 @@
 //! Records of what cost budget, showed exact rows or changed something are *lasting*: only their
 //! age removes them. Anyone can make the others without end, so the oldest of those are summed up.
 
+mod log;
 mod text;
 mod trail;
 
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::store::{self, ABSENT, Entry, Page, Store, Transaction};
 
+pub use log::{Author, Log, Shelf};
 pub use text::{MAX_BRIEF_BYTES, Text};
 pub use trail::{Charged, Trail};
 
@@ -123,32 +125,63 @@ pub async fn append(store: &dyn Store, prefix: &str, record: &Record) -> Result<
 
 /// The newest records first.
 pub async fn latest(store: &dyn Store, count: usize) -> Result<Vec<Record>> {
-    let mut entries = store.list(LASTING, Page::Last(count)).await?;
-    entries.extend(store.list(FREE, Page::Last(count)).await?);
-    let mut records = entries.iter().map(Entry::decode).collect::<Result<Vec<Record>>>()?;
+    let (lasting, free) =
+        futures::try_join!(newest(store, LASTING, count), newest(store, FREE, count))?;
+    let mut records =
+        lasting.iter().chain(&free).map(Entry::decode).collect::<Result<Vec<Record>>>()?;
     records.sort_by_key(|record| std::cmp::Reverse(record.time));
     records.truncate(count);
     Ok(records)
 }
 
+/// At least the newest `count` entries under `prefix`. etcd cannot read backwards, so this steps
+/// back in time: in growing steps, and in shrinking ones once a step has met too many.
+async fn newest(store: &dyn Store, prefix: &str, count: usize) -> Result<Vec<Entry>> {
+    let most = count.saturating_add(64);
+    let mut entries = Vec::new();
+    let mut end = Utc::now().timestamp_micros();
+    let mut below = Page::END.to_owned();
+    let mut step: i64 = 100_000;
+    let mut growth = 16;
+    while entries.len() < count && end > 0 {
+        let start = (end - step).max(0);
+        let from = format!("{start:020}");
+        let found = store
+            .list(prefix, Page::Between(&from, &below, if step > 1 { most } else { usize::MAX }))
+            .await?;
+        if found.len() == most && step > 1 {
+            step /= 2;
+            growth = 1;
+            continue;
+        }
+        entries.extend(found);
+        end = start;
+        below = from;
+        step *= growth;
+    }
+    Ok(entries)
+}
+
 /// Deletes the records before `oldest`, and sums up the free ones beyond the newest `most`.
 pub async fn trim(store: &dyn Store, oldest: DateTime<Utc>, most: usize) -> Result<()> {
+    let first_kept = format!("{:020}", oldest.timestamp_micros().max(0));
     for prefix in [LASTING, FREE] {
-        let first_kept = format!("{prefix}{:020}", oldest.timestamp_micros());
-        loop {
-            let keys =
-                store.list(prefix, Page::First(BATCH)).await?.into_iter().map(|entry| entry.key);
-            let stale: Vec<String> = keys.filter(|key| *key < first_kept).collect();
-            if stale.is_empty() {
-                break;
-            }
-            store::delete_all(store, &stale).await?;
-        }
+        let delete = async |stale: Vec<Entry>| {
+            store::delete_all(store, &stale.into_iter().map(|entry| entry.key).collect::<Vec<_>>())
+                .await
+        };
+        store::for_each_page(store, prefix, &first_kept, delete).await?;
     }
     let mut excess = store.count(FREE).await?.saturating_sub(most);
     while excess > 0 {
         let batch = excess.min(BATCH);
-        if !sum_up(store, &store.list(FREE, Page::First(batch)).await?).await? {
+        let mut deletion = Transaction::default();
+        let mut sums = Sums::default();
+        for entry in store.list(FREE, Page::First(batch)).await? {
+            entry.decode::<Record>().iter().for_each(|record| sums.count(record));
+            deletion = deletion.expect(&entry.key, entry.version).delete(&entry.key);
+        }
+        if !store.commit(deletion.and(sums.writes(store).await?)).await? {
             // Another scheduler is at the same work.
             break;
         }
@@ -157,23 +190,28 @@ pub async fn trim(store: &dyn Store, oldest: DateTime<Utc>, most: usize) -> Resu
     Ok(())
 }
 
-/// Replaces free records with their counts. False if any of them has changed meanwhile.
-async fn sum_up(store: &dyn Store, entries: &[Entry]) -> Result<bool> {
-    let mut transaction = Transaction::default();
-    let mut sums: BTreeMap<String, (Record, u64)> = BTreeMap::new();
-    for entry in entries {
-        let sum = entry.decode::<Record>()?.its_sum();
-        sums.entry(sum.key(LASTING)).or_insert((sum, 0)).1 += 1;
-        transaction = transaction.expect(&entry.key, entry.version).delete(&entry.key);
+/// Counts of free records, by the key of the sum that they go to.
+#[derive(Default)]
+struct Sums(BTreeMap<String, (Record, u64)>);
+
+impl Sums {
+    fn count(&mut self, record: &Record) {
+        let sum = record.its_sum();
+        self.0.entry(sum.key(LASTING)).or_insert((sum, 0)).1 += 1;
     }
-    for (key, (mut sum, added)) in sums {
-        let stored = store.get(&key).await?;
-        let earlier = stored.as_ref().map(Entry::decode::<Record>).transpose()?;
-        let count = earlier.and_then(|earlier| earlier.count).unwrap_or(0) + added;
-        sum.count = Some(count);
-        sum.note = Some(format!("stands for {count} free statements of this day"));
-        let version = stored.map_or(ABSENT, |entry| entry.version);
-        transaction = transaction.expect(&key, version).put(&key, &sum)?;
+
+    /// Adds them to the stored sums, unless one of those changes meanwhile.
+    async fn writes(self, store: &dyn Store) -> Result<Transaction> {
+        let mut transaction = Transaction::default();
+        for (key, (mut sum, added)) in self.0 {
+            let stored = store.get(&key).await?;
+            let earlier = stored.as_ref().map(Entry::decode::<Record>).transpose()?;
+            let count = earlier.and_then(|earlier| earlier.count).unwrap_or(0) + added;
+            sum.count = Some(count);
+            sum.note = Some(format!("stands for {count} free statements of this day"));
+            let version = stored.map_or(ABSENT, |entry| entry.version);
+            transaction = transaction.expect(&key, version).put(&key, &sum)?;
+        }
+        Ok(transaction)
     }
-    store.commit(transaction).await
 }

@@ -4,17 +4,18 @@ use std::sync::{Arc, OnceLock};
 
 use pac_common::{Code, Error, Refusal, Result};
 use pac_sql::Level;
+use parking_lot::RwLock;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::text::{MAX_WHOLE_BYTES, Text};
-use super::{FREE, LASTING, Record, UNFINISHED, Verdict};
-use crate::store::{Store, Transaction};
+use super::{LASTING, Record, Shelf, UNFINISHED, Verdict};
+use crate::store::Transaction;
 
 /// What is known of a running statement. Each write replaces its one record.
 pub struct Trail {
     /// Who and when; the rest is filled in at each write.
     blank: Record,
-    text: Text,
+    text: RwLock<Text>,
     /// Locked while a payment is under way.
     charged: Arc<Mutex<Charged>>,
     level: OnceLock<Level>,
@@ -31,7 +32,17 @@ pub struct Charged {
 impl Trail {
     pub fn new(id: &str, user: &str, text: Text) -> Self {
         let blank = Record { id: id.to_owned(), ..Record::now(user, String::new()) };
-        Self { blank, text, charged: Arc::default(), level: OnceLock::new() }
+        Self { blank, text: text.into(), charged: Arc::default(), level: OnceLock::new() }
+    }
+
+    /// Replaces the text, once it is known what kind of statement this is.
+    pub fn set_text(&self, text: Text) {
+        *self.text.write() = text;
+    }
+
+    /// Whether it changes tables, users or settings, if it succeeds.
+    pub fn is_change(&self) -> bool {
+        self.text.read().is_change
     }
 
     /// Notes the level that its private query runs at.
@@ -46,7 +57,7 @@ impl Trail {
 
     /// Refuses a statement that the log could not hold whole, as padding could hide its point.
     pub fn check_fits(&self) -> Result<(), Refusal> {
-        if self.text.is_whole() {
+        if self.text.read().is_whole() {
             return Ok(());
         }
         Err(Code::TooComplex.refuse(
@@ -62,7 +73,7 @@ impl Trail {
     /// The record that stands if the statement never gets to write another.
     pub fn unfinished(&self, charged: Charged) -> Result<Transaction> {
         let record = Record {
-            sql: self.text.whole(),
+            sql: self.text.read().whole(),
             verdict: Verdict::Failed,
             code: Some(UNFINISHED.to_owned()),
             charge: charged.cells,
@@ -73,25 +84,24 @@ impl Trail {
         record.write(LASTING)
     }
 
-    /// Stores how the statement has ended so far: `answered` is the verdict under which rows
-    /// leave, if any do, and `error` what has stopped it, before or after that.
-    pub async fn write(
+    /// How the statement has ended so far: `answered` is the verdict under which rows leave, if any
+    /// do, and `error` what has stopped it, before or after that.
+    pub async fn record(
         &self,
-        store: &dyn Store,
         answered: Option<Verdict>,
         error: Option<&Error>,
-    ) -> Result<Record> {
+    ) -> (Record, Shelf) {
         let Charged { cells: charge, epsilon } = *self.charged().await;
         let reads_private =
             charge > 0 || matches!(answered, Some(Verdict::Private | Verdict::Exact));
-        let is_lasting = reads_private || (answered.is_some() && self.text.is_change);
+        let is_lasting = reads_private || (answered.is_some() && self.is_change());
         let verdict = match error {
             Some(Error::Refused(_)) => Verdict::Refused,
             Some(_) => Verdict::Failed,
             None => answered.unwrap_or(Verdict::Failed),
         };
         let record = Record {
-            sql: if reads_private { self.text.whole() } else { self.text.brief() },
+            sql: if reads_private { self.text.read().whole() } else { self.text.read().brief() },
             verdict,
             code: error.map(|error| error.kind().to_owned()),
             charge,
@@ -102,7 +112,6 @@ impl Trail {
                 .map(|verdict| format!("had begun to send {verdict} rows")),
             ..self.blank.clone()
         };
-        store.commit(record.write(if is_lasting { LASTING } else { FREE })?).await?;
-        Ok(record)
+        (record, if is_lasting { Shelf::Lasting } else { Shelf::Free })
     }
 }

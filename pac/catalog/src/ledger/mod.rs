@@ -6,15 +6,15 @@ mod spending;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use chrono::Utc;
-use pac_common::{Code, Error, Refusal, Result};
+use chrono::{DateTime, NaiveDate, Utc};
+use pac_common::{Code, Error, Period, Refusal, Result};
 use pac_sql::policy::Amount;
 use pac_sql::{Claim, Payment};
 
 use crate::audit::{Charged, Trail};
 use crate::budget::Budget;
-use crate::catalog::User;
-use crate::store::{Retries, Store, Transaction};
+use crate::catalog::{Catalog, User};
+use crate::store::{Page, Retries, Store, Transaction};
 use privacy::PrivacyAccount;
 use spending::Spending;
 
@@ -29,11 +29,35 @@ pub struct Account {
     user_id: String,
     /// Of each unit table's account.
     share: f64,
+    restore: Restore,
+}
+
+/// When the store was restored, if it was. What was spent after the backup is lost, so all of that
+/// period's budgets count as spent.
+#[derive(Clone, Copy)]
+struct Restore(Option<NaiveDate>);
+
+impl Restore {
+    fn holds(self, period: Period) -> bool {
+        self.0.is_some_and(|day| day >= period.start(Utc::now().date_naive()))
+    }
+
+    fn check(self, period: Period, code: Code) -> Result<(), Refusal> {
+        if !self.holds(period) {
+            return Ok(());
+        }
+        Err(code.refuse(
+            "the store has been restored from a backup, so this period's budgets count as spent",
+            "wait for the next period, or have an admin run ALTER SYSTEM RESUME BUDGETS",
+        ))
+    }
 }
 
 impl Account {
-    pub fn new(store: &Arc<dyn Store>, user: &User) -> Self {
+    pub fn new(store: &Arc<dyn Store>, catalog: &Catalog, user: &User) -> Self {
+        let restored = catalog.restored.and_then(DateTime::from_timestamp_secs);
         Self {
+            restore: Restore(restored.map(|time| time.date_naive())),
             store: Arc::clone(store),
             key: format!("ledger/{}", user.id),
             budget: user.budget,
@@ -47,7 +71,7 @@ impl Account {
     }
 
     async fn privacy(&self, claim: &Claim) -> Result<PrivacyAccount> {
-        PrivacyAccount::read(self.store.as_ref(), claim, &self.user_id, self.share).await
+        PrivacyAccount::read(self, claim).await
     }
 
     /// What is left to this user of the account that `claim` draws on.
@@ -57,7 +81,28 @@ impl Account {
 
     /// The cells spent in the current period.
     pub async fn spent(&self) -> Result<u64> {
-        Ok(self.read().await?.0.within(self.budget.per, Utc::now().date_naive()))
+        Ok(self.counted(&self.read().await?.0))
+    }
+
+    /// The same for each of `accounts`, from one reading of their store.
+    pub async fn spent_by(store: &dyn Store, accounts: &[Self]) -> Result<Vec<u64>> {
+        // Users' ids are hexadecimal, and so precede `share/` and `table/`.
+        let entries = store.list("ledger/", Page::Between("", "g", usize::MAX)).await?;
+        let spent = |account: &Self| {
+            let found = entries.binary_search_by(|entry| entry.key.cmp(&account.key));
+            let spending =
+                found.map_or_else(|_| Ok(Spending::default()), |index| entries[index].decode())?;
+            Ok(account.counted(&spending))
+        };
+        accounts.iter().map(spent).collect()
+    }
+
+    fn counted(&self, spending: &Spending) -> u64 {
+        let spent = spending.within(self.budget.per, Utc::now().date_naive());
+        self.budget
+            .cells
+            .filter(|_| self.restore.holds(self.budget.per))
+            .map_or(spent, |all| all.max(spent))
     }
 
     /// `None` if there is no limit.
@@ -81,6 +126,9 @@ impl Account {
 
     /// Takes all of `cells` and `claim` or nothing, in one transaction with the writes of `beside`.
     async fn pay(&self, cells: u64, claim: Option<&Claim>, beside: Transaction) -> Result<Payment> {
+        if self.budget.cells.is_some() {
+            self.restore.check(self.budget.per, Code::Budget)?;
+        }
         let mut retries = Retries::of("this budget");
         loop {
             let (privacy, of_claim) = match claim {

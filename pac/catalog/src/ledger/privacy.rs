@@ -9,6 +9,7 @@ use pac_sql::policy::{Amount, PrivacyBudget};
 use serde::{Deserialize, Serialize};
 
 use super::spending::{self, Spending};
+use super::{Account, Restore};
 use crate::store::{Store, Transaction};
 
 /// What an account has spent, in the units of [`Amount`].
@@ -31,6 +32,7 @@ pub struct PrivacyAccount {
     claim: Claim,
     budget: PrivacyBudget,
     share: f64,
+    restore: Restore,
     today: NaiveDate,
     of_table: Stored<TableSpending>,
     of_user: Stored<Spending>,
@@ -60,20 +62,24 @@ impl<T: Default + Serialize + serde::de::DeserializeOwned> Stored<T> {
 }
 
 impl PrivacyAccount {
-    pub async fn read(store: &dyn Store, claim: &Claim, user_id: &str, share: f64) -> Result<Self> {
+    pub async fn read(user: &Account, claim: &Claim) -> Result<Self> {
+        let Account { store, user_id, .. } = user;
+        let store = store.as_ref();
         let table = &claim.table;
         Ok(Self {
             of_table: Stored::read(store, format!("ledger/table/{table}")).await?,
             of_user: Stored::read(store, format!("ledger/share/{user_id}/{table}")).await?,
             claim: claim.clone(),
             budget: claim.budget(),
-            share,
+            share: user.share,
+            restore: user.restore,
             today: Utc::now().date_naive(),
         })
     }
 
     fn spent(&self, spending: &Spending) -> u64 {
-        spending.within(self.budget.per, self.today)
+        let least = if self.restore.holds(self.budget.per) { self.budget.total().rho } else { 0 };
+        spending.within(self.budget.per, self.today).max(least)
     }
 
     /// What is left of the account, and the ρ that is left of the user's share.
@@ -103,6 +109,7 @@ impl PrivacyAccount {
 
     /// What the claim takes, and the writes that record it.
     pub fn charge(mut self) -> Result<(Amount, Transaction)> {
+        self.restore.check(self.budget.per, Code::DpBudget)?;
         let Claim { table, epsilon, .. } = &self.claim;
         let (of_table, of_user) = self.left();
         let price = self.budget.price(*epsilon);

@@ -23,9 +23,6 @@ use crate::versions::EPOCH;
 const STEPS: [&dyn MigrationStep; FORMAT as usize - 1] =
     [&declare_public::DeclarePublic, &declare_encoding::DeclareEncoding, &list_files::ListFiles];
 const TABLE_PREFIX: &str = "catalog/table/";
-/// A transaction's size, well within what etcd takes.
-const BATCH_ENTRIES: usize = 50;
-const BATCH_BYTES: usize = 512 << 10;
 
 /// The values of some keys.
 type JsonEntries = BTreeMap<String, Value>;
@@ -81,15 +78,9 @@ async fn write(store: &dyn Store, entries: JsonEntries, mut epoch: u64) -> Resul
     // A table's new record marks it as done, so whatever else it needs must be there first.
     let mut entries = Vec::from_iter(entries);
     entries.sort_by_key(|(key, _)| key.starts_with(TABLE_PREFIX));
-    let mut entries = entries.into_iter().peekable();
-    while entries.peek().is_some() {
-        let mut batch = Transaction::default();
-        while batch.writes.len() < BATCH_ENTRIES
-            && batch.bytes() < BATCH_BYTES
-            && let Some((key, value)) = entries.next()
-        {
-            batch = batch.put(&key, &value)?;
-        }
+    let all =
+        entries.iter().try_fold(Transaction::default(), |all, (key, value)| all.put(key, value))?;
+    for batch in all.in_batches() {
         let written = epoch + 1;
         if !store.commit(at_epoch(batch, epoch)?).await? {
             break;

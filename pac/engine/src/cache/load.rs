@@ -7,7 +7,7 @@ use arrow::compute::BatchCoalescer;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{Column as Name, JoinType, TableReference};
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
 use datafusion::functions_aggregate::expr_fn::{max, min};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use futures::TryStreamExt;
@@ -21,8 +21,12 @@ use crate::tables::Tables;
 const CHUNK_ROWS: usize = 1 << 15;
 
 /// Runs `plan` and keeps its rows. They count against the memory limit.
-pub async fn load(name: &str, plan: &LogicalPlan, tables: &Tables) -> Result<Arc<Contents>> {
-    let pool = &tables.state.runtime_env().memory_pool;
+pub async fn load(
+    name: &str,
+    plan: &LogicalPlan,
+    tables: &Tables,
+    pool: &Arc<dyn MemoryPool>,
+) -> Result<Arc<Contents>> {
     let memory = Arc::new(MemoryConsumer::new(format!("CACHE TABLE {name}")).register(pool));
     let partitions = tables.runner().run_partitions(plan).await?;
     let start = |rows| SpawnedTask::spawn(chunks(rows, Arc::clone(&memory)));

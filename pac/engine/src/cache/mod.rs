@@ -13,9 +13,10 @@ use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::{TableType, ViewTable};
+use datafusion::execution::memory_pool::MemoryPool;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown};
 use datafusion::physical_plan::ExecutionPlan;
-use pac_common::Result;
+use pac_common::{Result, meter};
 use pac_sql::TableScans;
 use pac_storage::cached::{Contents, pushdown};
 use parking_lot::Mutex;
@@ -34,28 +35,36 @@ struct Loaded {
 type CacheSlot = Arc<tokio::sync::Mutex<Loaded>>;
 
 /// The cached tables of one process, by name.
-#[derive(Default)]
-pub struct Cache(Mutex<HashMap<String, CacheSlot>>);
+pub struct Cache {
+    slots: Mutex<HashMap<String, CacheSlot>>,
+    /// That of the process: a table is in no user's share, whoever's query loads it again.
+    pool: Arc<dyn MemoryPool>,
+}
 
 impl Cache {
+    pub fn new(pool: Arc<dyn MemoryPool>) -> Self {
+        Self { slots: Mutex::default(), pool }
+    }
+
     /// Loads a table, in place of any earlier copy.
     pub async fn add(&self, name: &str, tables: &Tables) -> Result<()> {
         self.remove(name);
         let version = version(name, tables).await?;
-        let contents = load::load(name, &load::with_unit_keys(name, tables)?, tables).await?;
+        let contents =
+            load::load(name, &load::with_unit_keys(name, tables)?, tables, &self.pool).await?;
         let loaded = Loaded { version, contents: Some(contents) };
-        self.0.lock().insert(name.to_owned(), Arc::new(loaded.into()));
+        self.slots.lock().insert(name.to_owned(), Arc::new(loaded.into()));
         Ok(())
     }
 
     pub fn remove(&self, name: &str) {
-        self.0.lock().remove(name);
+        self.slots.lock().remove(name);
     }
 
     /// The ways to scan a table, from memory if it is cached. This reads no row.
     pub fn scans(&self, name: &str, tables: &Arc<Tables>) -> Result<TableScans> {
         let files = tables.files(name)?;
-        let Some(slot) = self.0.lock().get(name).cloned() else {
+        let Some(slot) = self.slots.lock().get(name).cloned() else {
             return Ok(TableScans { plain: files, with_unit_keys: None });
         };
         let rows = Arc::new(CurrentRows {
@@ -63,6 +72,7 @@ impl Cache {
             plan: load::with_unit_keys(name, tables)?,
             tables: Arc::clone(tables),
             slot,
+            pool: Arc::clone(&self.pool),
             contents: OnceCell::new(),
         });
         let table = |schema: &SchemaRef| -> Arc<dyn TableProvider> {
@@ -87,19 +97,21 @@ struct CurrentRows {
     plan: LogicalPlan,
     tables: Arc<Tables>,
     slot: CacheSlot,
+    pool: Arc<dyn MemoryPool>,
     contents: OnceCell<Option<Arc<Contents>>>,
 }
 
 impl CurrentRows {
     /// `None` if the rows must come from their files.
     async fn refresh(&self) -> Result<Option<Arc<Contents>>> {
+        let _loading = meter::pause();
         let Self { name, plan, tables, .. } = self;
         let version = version(name, tables).await?;
         let mut loaded = self.slot.lock().await;
         if loaded.version != version {
             // The old rows make room first. No version is this one, should the load be cancelled.
             *loaded = Loaded { version: blake3::hash(b""), contents: None };
-            let contents = load::load(name, plan, tables).await.ok();
+            let contents = load::load(name, plan, tables, &self.pool).await.ok();
             if contents.is_none() {
                 // A file at fault fails the query itself, with the right words for its user.
                 tracing::warn!(

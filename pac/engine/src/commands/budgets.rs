@@ -26,13 +26,19 @@ pub async fn show_budgets(context: &Context) -> Result<RecordBatch> {
         .users
         .iter()
         .filter(|(_, user)| context.user.admin && user.id != context.user.id);
-    let mut rows = Vec::new();
-    for (name, user) in
-        [(&context.signed_in.user, &context.user)].into_iter().chain(others).collect::<Vec<_>>()
-    {
-        let spent = Account::new(&context.engine.config.store, user).spent().await?;
-        rows.push(Spending { user: name, budget: user.budget, spent });
-    }
+    let users: Vec<_> =
+        [(&context.signed_in.user, &context.user)].into_iter().chain(others).collect();
+    let store = &context.engine.config.store;
+    let accounts: Vec<Account> =
+        users.iter().map(|(_, user)| Account::new(store, &context.catalog, user)).collect();
+    let spent = match accounts.as_slice() {
+        [own] => vec![own.spent().await?],
+        all => Account::spent_by(store.as_ref(), all).await?,
+    };
+    let rows = users.into_iter().zip(spent);
+    let rows: Vec<Spending> = rows
+        .map(|((name, user), spent)| Spending { user: name, budget: user.budget, spent })
+        .collect();
     let today = Utc::now().date_naive();
     let remaining = |row: &Spending| row.budget.cells.map(|cells| cells.saturating_sub(row.spent));
     let renews = |row: &Spending| {
@@ -50,7 +56,7 @@ pub async fn show_budgets(context: &Context) -> Result<RecordBatch> {
 
 /// The account of each unit table whose rows the user may query, and their share of it.
 pub async fn show_privacy_budgets(context: &Context) -> Result<RecordBatch> {
-    let policy = context.catalog.policy();
+    let policy = context.catalog.shared_policy();
     let tables = context.catalog.tables.iter();
     let granted =
         tables.filter(|(_, table)| context.analyst().is_none_or(|user| table.is_granted_to(user)));

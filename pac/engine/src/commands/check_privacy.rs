@@ -4,7 +4,7 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 use futures::TryStreamExt;
 use pac_common::columns::{batch, counts, texts};
-use pac_common::{Error, Result};
+use pac_common::{Error, Result, meter};
 use pac_sql::policy::Link;
 
 use crate::context::Context;
@@ -96,6 +96,7 @@ async fn exact_count(context: &Context, from: &str) -> Result<u64> {
         return Err(Error::Internal("a check is no query".into()));
     };
     context.wait_for_turn().await;
+    meter::allow(1.0);
     let resolver = context.resolver(context.state()?, Access::Exact);
     let rows = resolver.tables.runner().run_public(&resolver.plan(query).await?).await?;
     let batches: Vec<RecordBatch> = rows.try_collect().await?;

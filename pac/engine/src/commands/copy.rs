@@ -7,13 +7,10 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::sql::parser::{CopyToSource, CopyToStatement};
 use futures::{StreamExt, TryStreamExt};
-use object_store::buffered::BufWriter;
-use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
-use pac_common::{Batches, Error, Result, invalid, new_id};
+use object_store::ObjectStoreExt;
+use pac_common::{Batches, Result, invalid, new_id};
 use pac_storage::sources::{FileType, Location};
-use pac_storage::warehouse::write_parquet;
-use tokio::io::AsyncWriteExt;
+use pac_storage::upload::{Upload, write_parquet};
 
 use super::tables::options_of;
 use super::write::written;
@@ -79,10 +76,11 @@ pub async fn copy(context: &Context, copy: CopyToStatement) -> Result<Outcome> {
     else {
         return invalid!("COPY takes a table or a query");
     };
+    let upload = Upload::new(&store, &path);
     let affected = match file_type {
-        FileType::Parquet => write_parquet(&store, &path, schema, rows).await?,
-        FileType::Csv => write_text(store, path, schema, rows, Some(csv)).await?,
-        FileType::Json => write_text(store, path, schema, rows, None).await?,
+        FileType::Parquet => write_parquet(upload, schema, rows).await?,
+        FileType::Csv => write_text(upload, schema, rows, Some(csv)).await?,
+        FileType::Json => write_text(upload, schema, rows, None).await?,
     };
     Ok(written(Outcome { affected, ..Outcome::done(None) }, receipt))
 }
@@ -113,38 +111,28 @@ fn without_formulas(batch: &RecordBatch) -> Result<RecordBatch> {
     Ok(RecordBatch::try_from_iter(columns)?)
 }
 
-/// Writes CSV, or JSON Lines without `csv`. The file appears whole or not at all.
+/// Writes CSV, or JSON Lines without `csv`.
 async fn write_text(
-    store: Arc<dyn ObjectStore>,
-    path: Path,
+    mut upload: Upload,
     schema: SchemaRef,
     rows: Batches,
     mut csv: Option<CsvOutput>,
 ) -> Result<u64> {
-    let failed = |error: std::io::Error| Error::Data(format!("cannot write {path}: {error}"));
-    let mut upload = BufWriter::new(store, path.clone());
     let mut count = 0;
     // An empty first batch gives a CSV file its header, also if no row follows.
     let mut rows = futures::stream::iter([Ok(RecordBatch::new_empty(schema))]).chain(rows);
-    let write = async {
-        while let Some(batch) = rows.try_next().await? {
-            count += batch.num_rows() as u64;
-            let mut text = Vec::new();
-            if let Some(CsvOutput { writer, escapes_formulas }) = &mut csv {
-                let batch = if *escapes_formulas { without_formulas(&batch)? } else { batch };
-                std::mem::replace(writer, writer.clone().with_header(false))
-                    .build(&mut text)
-                    .write(&batch)?;
-            } else {
-                arrow::json::LineDelimitedWriter::new(&mut text).write(&batch)?;
-            }
-            upload.write_all(&text).await.map_err(failed)?;
+    while let Some(batch) = rows.try_next().await? {
+        count += batch.num_rows() as u64;
+        let mut text = Vec::new();
+        if let Some(CsvOutput { writer, escapes_formulas }) = &mut csv {
+            let batch = if *escapes_formulas { without_formulas(&batch)? } else { batch };
+            std::mem::replace(writer, writer.clone().with_header(false))
+                .build(&mut text)
+                .write(&batch)?;
+        } else {
+            arrow::json::LineDelimitedWriter::new(&mut text).write(&batch)?;
         }
-        Ok(())
-    };
-    if let Err(error) = write.await {
-        drop(upload.abort().await);
-        return Err(error);
+        upload.write(text).await?;
     }
-    upload.shutdown().await.map_err(failed).map(|()| count)
+    upload.finish().await.map(|()| count)
 }

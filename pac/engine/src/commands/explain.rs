@@ -61,7 +61,7 @@ pub async fn explain(
         if kind == Explain::Analyze {
             context.wait_for_turn().await;
         }
-        let Tuned { plan, runner } = runner.tune(optimized).await?;
+        let Tuned { plan, runner } = runner.tune_public(&plan).await?;
         let plan = verify_public(plan)?;
         let operators = if kind == Explain::Analyze {
             runner.analyze(plan.verified()).await?

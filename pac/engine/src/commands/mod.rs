@@ -1,5 +1,6 @@
 //! What each kind of statement does.
 
+pub mod backup;
 mod budgets;
 mod check_privacy;
 mod copy;
@@ -74,6 +75,8 @@ async fn administer(
         }
         Admin::DropUser { name, if_exists } => users::drop_user(context, &name, if_exists).await,
         Admin::AlterSystem(name, value) => users::alter_system(context, &name, value).await,
+        Admin::ResumeBudgets => users::resume_budgets(context).await,
+        Admin::Vacuum => context.engine.vacuum().await.map(|()| Outcome::done(None)),
         Admin::Grant(grant) => users::grant(context, grant).await,
     }
 }

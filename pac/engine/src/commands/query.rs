@@ -22,9 +22,11 @@ pub async fn query(
     query: Standard,
     values: Vec<ScalarValue>,
 ) -> Result<Outcome> {
-    let planned =
-        Planned::new(context, query.clone(), values.clone(), shown_privacy(context)).await?;
-    let Some(keys) = diff_keys(context, &planned.plan) else {
+    // Before it plans, so that a query that waits holds little memory.
+    context.wait_for_turn().await;
+    let copy = context.settings.diffcols.map(|_| query.clone());
+    let planned = Planned::new(context, query, values.clone(), shown_privacy(context)).await?;
+    let Some((keys, query)) = diff_keys(context, &planned.plan).zip(copy) else {
         return passes::answer(context, planned).await;
     };
     // Too many key columns must fail before anything is paid.

@@ -7,8 +7,14 @@ use pac_common::{Result, invalid};
 use crate::context::Context;
 use crate::outcome::Outcome;
 
+/// A session is kept in the store, with its settings.
+const MAX_VALUE_BYTES: usize = 256;
+
 /// Changes one of the session's settings, or resets it for `None`.
 pub async fn set(context: &Context, name: &str, value: Option<String>) -> Result<Outcome> {
+    if value.as_ref().is_some_and(|value| value.len() > MAX_VALUE_BYTES) {
+        return invalid!("a setting's value has at most {MAX_VALUE_BYTES} bytes");
+    }
     match (&value, context.analyst()) {
         (Some(value), Some(_)) => context.inherited.check_analyst_may_set(name, value)?,
         // Setting it on a copy checks the value.

@@ -69,8 +69,8 @@ pub async fn add_table(
         catalog.put_table(name, table.clone()).map(Some)
     };
     let added = match draft {
-        Some(draft) => context.engine.storage.managed.commit(draft, add).await?,
-        None => context.engine.catalog.update(add).await?,
+        Some(draft) => context.commit_rows(draft, add).await?,
+        None => context.commit(add).await?,
     };
     let Some(notices) = added else { return Ok(Outcome::done(None)) };
     context.engine.cache.remove(name);
@@ -180,14 +180,13 @@ pub async fn drop_tables(
         }
         catalog.remove_tables(names)
     };
-    let notices = context.engine.catalog.update(remove).await?;
+    let notices = context.commit(remove).await?;
     names.iter().for_each(|name| context.engine.cache.remove(name));
     Ok(Outcome::noting(&notices))
 }
 
 pub async fn alter_table(context: &Context, name: &str, change: &PolicyChange) -> Result<Outcome> {
-    let notices =
-        context.engine.catalog.update(|catalog| catalog.alter_policy(name, change)).await?;
+    let notices = context.commit(|catalog| catalog.alter_policy(name, change)).await?;
     Ok(Outcome::noting(&notices))
 }
 
@@ -204,7 +203,7 @@ pub async fn set_options(
         *id = new_id();
         source.set_options(Options::new(options.clone()))
     };
-    context.engine.catalog.update(change).await.map(|()| Outcome::done(None))
+    context.commit(change).await.map(|()| Outcome::done(None))
 }
 
 pub async fn cache(context: &Context, name: &str) -> Result<Outcome> {

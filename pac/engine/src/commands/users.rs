@@ -88,7 +88,7 @@ pub async fn change_user(
         let credential = auth::credential_of(user);
         check_an_admin_remains(&context.catalog, catalog).map(|()| credential)
     };
-    let credential = context.engine.catalog.update(apply).await?;
+    let credential = context.commit(apply).await?;
     if name == context.signed_in.user {
         // A new password ends the user's other sessions, but not the one that set it.
         context
@@ -110,16 +110,24 @@ pub async fn drop_user(context: &Context, name: &str, if_exists: bool) -> Result
         }
         check_an_admin_remains(&context.catalog, catalog)
     };
-    context.engine.catalog.update(apply).await.map(|()| Outcome::done(None))
+    context.commit(apply).await.map(|()| Outcome::done(None))
 }
 
 pub async fn alter_system(context: &Context, name: &str, value: Option<String>) -> Result<Outcome> {
     context
-        .engine
-        .catalog
-        .update(|catalog| set_default(&mut catalog.settings, name, value.as_ref()))
+        .commit(|catalog| set_default(&mut catalog.settings, name, value.as_ref()))
         .await
         .map(|()| Outcome::done(None))
+}
+
+/// Lets budgets be spent again after a restore.
+pub async fn resume_budgets(context: &Context) -> Result<Outcome> {
+    let restored = context.commit(|catalog| Ok(catalog.restored.take())).await?;
+    let notice = match restored {
+        Some(_) => "What was spent between the backup and the restore can be spent again.",
+        None => "No restore was holding the budgets.",
+    };
+    Ok(Outcome::done(Some(notice.to_owned())))
 }
 
 /// GRANT and REVOKE.
@@ -143,5 +151,5 @@ pub async fn grant(context: &Context, grant: Grant) -> Result<Outcome> {
         }
         Ok(notices)
     };
-    Ok(Outcome::noting(&context.engine.catalog.update(apply).await?))
+    Ok(Outcome::noting(&context.commit(apply).await?))
 }

@@ -15,7 +15,7 @@ use futures::{StreamExt, TryStreamExt};
 use pac_catalog::audit::Verdict;
 use pac_catalog::catalog::{Body, Catalog, Table};
 use pac_catalog::files::Draft;
-use pac_common::{Batches, Code, Error, Result, TableName, invalid};
+use pac_common::{Batches, Code, Error, Result, TableName, invalid, meter};
 use pac_sql::Privacy;
 use pac_sql::policy::{Declared, TablePolicy};
 use pac_storage::sources::stored_schema;
@@ -136,7 +136,7 @@ async fn append(context: &Context, name: &str, rows: Batches, operation: InsertO
         }
         Ok(())
     };
-    context.engine.storage.managed.commit(&draft, prepare).await?;
+    context.commit_rows(&draft, prepare).await?;
     Ok(draft.rows)
 }
 
@@ -195,6 +195,7 @@ pub async fn insert(
     if batch.len() > 0 {
         let mut all: Vec<RecordBatch> = rows.try_collect().await?;
         for values in batch {
+            meter::allow(1.0);
             let (_, more) = run_insert(context, unbound.bind(values)?).await?;
             all.extend(more.rows.try_collect::<Vec<_>>().await?);
         }

@@ -65,8 +65,14 @@ pub(super) fn parse(words: &mut Words) -> Result<Option<Statement>> {
         Admin::AlterUser(words.name()?, user_changes(words)?).into()
     } else if words.take("DROP USER") {
         Admin::DropUser { if_exists: words.take("IF EXISTS"), name: words.name()? }.into()
+    } else if words.take("VACUUM") {
+        Admin::Vacuum.into()
+    } else if words.take("ALTER SYSTEM RESUME BUDGETS") {
+        Admin::ResumeBudgets.into()
     } else if words.take("ALTER SYSTEM") {
-        let Some((name, value)) = setting(words)? else { return words.expected("SET or RESET") };
+        let Some((name, value)) = setting(words)? else {
+            return words.expected("SET, RESET or RESUME BUDGETS");
+        };
         Admin::AlterSystem(name, value).into()
     } else if words.take("GRANT") {
         grant(words, GrantAction::Grant)?

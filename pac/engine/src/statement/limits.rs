@@ -4,13 +4,22 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::sql::sqlparser::ast::{ObjectName, Query, Statement, TableFactor, Visit, Visitor};
+use datafusion::sql::sqlparser::ast::{
+    Expr, GroupByExpr, ObjectName, Query, Select, Statement, TableFactor, Visit, Visitor,
+};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
-use pac_common::{Code, Refusal};
+use pac_catalog::catalog::User;
+use pac_common::{Code, Refusal, meter};
 
 use super::is_word;
 
+/// An admin's statement may load rows. An analyst's tokens must fit what planning may take.
 const MAX_BYTES: usize = 4 << 20;
+const MAX_ANALYST_BYTES: usize = 1 << 20;
+/// For so many bytes, an admin's statement may plan as long again.
+const BYTES_PER_ALLOWANCE: f64 = (64 << 10) as f64;
+/// DataFusion's own limit, which it checks only after it has listed them.
+const MAX_GROUPING_SETS: usize = 4096;
 /// The parser takes up to four steps for each.
 const MAX_PARENTHESES: usize = pac_catalog::views::PARSER_DEPTH / 4;
 /// Operators in a chain, such as `a OR b OR ...`, which the parser nests.
@@ -26,12 +35,47 @@ fn too_complex(detail: String) -> Refusal {
     )
 }
 
-pub fn check_length(sql: &str) -> Result<(), Refusal> {
-    if sql.len() > MAX_BYTES {
-        Err(too_complex(format!("the statement is longer than {} MiB", MAX_BYTES >> 20)))
-    } else {
-        Ok(())
+/// Also sets how long the statement may plan.
+pub fn check_length(sql: &str, user: &User) -> Result<(), Refusal> {
+    let most = if user.admin { MAX_BYTES } else { MAX_ANALYST_BYTES };
+    if sql.len() > most {
+        return Err(too_complex(format!("the statement is longer than {} MiB", most >> 20)));
     }
+    if user.admin {
+        meter::allow(sql.len() as f64 / BYTES_PER_ALLOWANCE);
+    }
+    Ok(())
+}
+
+/// A CUBE of 24 columns has sixteen million.
+pub fn check_grouping_sets(statement: &Statement) -> Result<(), Refusal> {
+    /// Stops at a SELECT that has too many.
+    struct TooMany;
+    impl Visitor for TooMany {
+        type Break = ();
+
+        fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<()> {
+            let GroupByExpr::Expressions(keys, _) = &select.group_by else {
+                return ControlFlow::Continue(());
+            };
+            let sets = |key: &Expr| match key {
+                Expr::Cube(columns) => 2f64.powi(columns.len() as i32),
+                Expr::Rollup(columns) => columns.len() as f64 + 1.0,
+                Expr::GroupingSets(sets) => sets.len() as f64,
+                _ => 1.0,
+            };
+            if keys.iter().map(sets).product::<f64>() > MAX_GROUPING_SETS as f64 {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
+        }
+    }
+    if statement.visit(&mut TooMany).is_break() {
+        let detail = format!("a GROUP BY has more than {MAX_GROUPING_SETS} grouping sets");
+        return Err(Code::TooComplex.refuse(detail, "name the ones that you need in GROUPING SETS"));
+    }
+    Ok(())
 }
 
 /// Bounds the depth of the syntax tree from the tokens alone, since walking it recurses.

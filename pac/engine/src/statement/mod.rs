@@ -16,12 +16,12 @@ use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{self, Ident, ObjectName, ObjectType, Visit, Visitor};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
-use pac_common::{Period, Result, TableName, invalid};
+use pac_common::{Period, Result, TableName, invalid, meter};
 use pac_mends::SqlDialect;
 use pac_sql::policy::{PolicyChange, TablePolicy};
 
 pub use admin::{Grant, GrantAction, Show, UserChange};
-pub use limits::check_plan_size;
+pub use limits::{check_length, check_plan_size};
 pub use parameters::Parameters;
 pub use table_functions::tell_calls_apart;
 
@@ -61,6 +61,8 @@ pub enum Admin {
     AlterUser(String, Vec<UserChange>),
     DropUser { name: String, if_exists: bool },
     AlterSystem(String, Option<String>),
+    ResumeBudgets,
+    Vacuum,
     Grant(Grant),
 }
 
@@ -82,7 +84,7 @@ pub enum DropKind {
 
 /// Parses one statement.
 pub fn parse(sql: &str) -> Result<Statement> {
-    limits::check_length(sql)?;
+    let _planning = meter::planning();
     let sql = sql.trim_start_matches('\u{feff}');
     let mut tokens =
         Tokenizer::new(&SqlDialect, sql).tokenize_with_location().map_err(ParserError::from)?;
@@ -104,12 +106,13 @@ pub fn parse(sql: &str) -> Result<Statement> {
         token.token = Token::Placeholder(format!("${}", index + 1));
     }
 
-    let mut words = Words::new(tokens.clone());
+    let mut words = Words::new(tokens);
     if words.take("EXPLAIN") {
         let kind = [("PRIVACY", Explain::Privacy), ("ANALYZE", Explain::Analyze)]
             .into_iter()
             .find(|(word, _)| words.take(word));
-        return match standard(tokens.split_off(words.0.index()), sql)? {
+        let start = words.0.index();
+        return match standard(words.0.into_tokens().split_off(start), sql)? {
             Statement::Query(query) => {
                 Ok(Statement::Explain(query, kind.map_or(Explain::Plan, |kind| kind.1)))
             }
@@ -122,7 +125,7 @@ pub fn parse(sql: &str) -> Result<Statement> {
     };
     match own {
         Some(statement) => words.end().map(|()| statement),
-        None => standard(tokens, sql),
+        None => standard(words.0.into_tokens(), sql),
     }
 }
 
@@ -213,6 +216,7 @@ pub fn of_query(query: Box<ast::Query>) -> Result<Statement> {
 fn prepare(statement: &mut ast::Statement) -> Result<()> {
     repeats::name_repeated_columns(statement);
     limits::check_expansion(statement)?;
+    limits::check_grouping_sets(statement)?;
     if Visit::visit(&*statement, &mut SelectInto).is_break() {
         return invalid!(
             "SELECT ... INTO is not supported; an admin can use CREATE TABLE ... AS SELECT"

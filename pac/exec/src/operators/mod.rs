@@ -4,7 +4,7 @@
 //! and hands over to a form that can spill only if it gets none.
 
 mod array_join;
-mod kind;
+mod setting;
 mod shared_rows;
 mod thorough;
 mod unit_totals;
@@ -32,7 +32,7 @@ use parking_lot::Mutex;
 use array_join::ArrayJoin;
 use unit_totals::UnitTotals;
 
-pub use kind::KindSetting;
+pub use setting::JobSetting;
 pub use shared_rows::shared_table;
 
 /// An operator, with all that is below it.
@@ -41,7 +41,7 @@ type PhysicalPlan = Arc<dyn ExecutionPlan>;
 /// `plan` with our operators wherever they suit. In a private job, its sorts become total too, and
 /// in a steady one its joins thorough.
 pub fn with_own_operators(plan: PhysicalPlan, options: &ConfigOptions) -> Result<PhysicalPlan> {
-    let kind = KindSetting::of(options);
+    let kind = JobSetting::of(options).kind;
     let replace = |node: PhysicalPlan| {
         // Its terms run many times, and our operators run once.
         if node.is::<RecursiveQueryExec>() {

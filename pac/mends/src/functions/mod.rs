@@ -11,11 +11,16 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use arrow::array::AsArray;
+use arrow::compute::is_null;
+use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::{DataType, Int64Type};
 use datafusion::common::{Result, exec_err, plan_err};
 use datafusion::logical_expr::{
     ColumnarValue, Operator, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
+use pac_common::{Code, Error};
+
+use crate::growth;
 
 pub use intervals::{interval_span, to_interval};
 pub use numbers::{as_bigint, checked, round_half_even};
@@ -24,6 +29,9 @@ pub use text::to_text;
 
 /// Stands for `t.*` in `count(t.*)`, until [`super::row_counts`] replaces it.
 pub const ROW_OF: &str = "row_of";
+
+/// The limit of [`copyable`].
+pub const MAX_COPIED_BYTES: usize = 256 << 10;
 
 /// The scalar functions, for a session to register.
 pub fn all() -> Vec<Arc<ScalarUDF>> {
@@ -37,6 +45,8 @@ pub fn all() -> Vec<Arc<ScalarUDF>> {
         times::timezone,
         only_row,
         row_of,
+        first_known,
+        copyable,
     ];
     operators.into_iter().map(checked).chain(others.map(|function| function())).collect()
 }
@@ -49,6 +59,24 @@ struct Function {
     result: fn(&[DataType]) -> Option<DataType>,
     body: fn(ScalarFunctionArgs) -> Result<ColumnarValue>,
     signature: Signature,
+    /// It is NULL if any argument is.
+    is_strict: bool,
+}
+
+impl Function {
+    fn new(
+        name: &'static str,
+        result: fn(&[DataType]) -> Option<DataType>,
+        body: fn(ScalarFunctionArgs) -> Result<ColumnarValue>,
+    ) -> Self {
+        Self {
+            name,
+            result,
+            body,
+            signature: Signature::variadic_any(Volatility::Immutable),
+            is_strict: true,
+        }
+    }
 }
 
 fn function(
@@ -56,8 +84,7 @@ fn function(
     result: fn(&[DataType]) -> Option<DataType>,
     body: fn(ScalarFunctionArgs) -> Result<ColumnarValue>,
 ) -> Arc<ScalarUDF> {
-    let signature = Signature::variadic_any(Volatility::Immutable);
-    Arc::new(ScalarUDF::from(Function { name, result, body, signature }))
+    Arc::new(ScalarUDF::from(Function::new(name, result, body)))
 }
 
 impl PartialEq for Function {
@@ -90,7 +117,7 @@ impl ScalarUDFImpl for Function {
     }
 
     fn is_strict(&self) -> bool {
-        true
+        self.is_strict
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
@@ -109,6 +136,47 @@ pub fn only_row() -> Arc<ScalarUDF> {
         }
         Ok(call.args.swap_remove(0))
     })
+}
+
+/// `coalesce` of values that are all computed. DataFusion's own holds each argument twice.
+pub fn first_known() -> Arc<ScalarUDF> {
+    let body = |call: ScalarFunctionArgs| {
+        let mut all = ColumnarValue::values_to_arrays(&call.args)?;
+        let mut known = all.remove(0);
+        for other in all {
+            known = zip(&is_null(&known)?, &other, &known)?;
+        }
+        Ok(ColumnarValue::Array(known))
+    };
+    Arc::new(ScalarUDF::from(Function {
+        is_strict: false,
+        ..Function::new("first_known", |types| types.first().cloned(), body)
+    }))
+}
+
+/// Its argument, unless that is too large for an operator to copy for each row of a batch.
+pub fn copyable() -> Arc<ScalarUDF> {
+    function(
+        "copyable",
+        |types| types.first().cloned(),
+        |mut call| {
+            let values = call.args.swap_remove(0);
+            let rows = if let ColumnarValue::Array(rows) = &values { rows.len() } else { 1 };
+            if growth::bytes_of(&values.to_array(rows)?)?
+                .iter()
+                .any(|&bytes| bytes > MAX_COPIED_BYTES as f64)
+            {
+                let detail = format!(
+                    "a computed value of more than {} KiB goes into a join, an UNNEST or a recursion",
+                    MAX_COPIED_BYTES >> 10
+                );
+                return Err(
+                    Error::from(Code::TooComplex.refuse(detail, "compute it afterwards")).into()
+                );
+            }
+            Ok(values)
+        },
+    )
 }
 
 /// It has no body: a call that is left in a plan stands where `t.*` may not.

@@ -1,6 +1,7 @@
 //! Calls of functions.
 
 use arrow::datatypes::DataType;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::functions::datetime::expr_fn::date_part;
 use datafusion::functions::datetime::to_timestamp_micros;
@@ -12,6 +13,7 @@ use datafusion::logical_expr::{Expr, WindowFrameBound, WindowFrameUnits, lit, wh
 
 use super::Typer;
 use super::common::{INTERVAL, TIMESTAMP, is_date, is_duration, is_interval};
+use crate::functions::first_known;
 use crate::rebuild::to_double;
 
 /// DataFusion passes them the keys of an `ORDER BY` as more arguments (apache/datafusion#25055).
@@ -46,6 +48,12 @@ impl Typer<'_> {
                 }
                 self.drop_sign_of_zero(value);
                 self.drop_sign_of_zero(other);
+            }
+            ("coalesce" | "nvl", values) if is_nested_coalesce(values) => {
+                self.unify(values.iter_mut().collect());
+                if values.iter().all(|value| self.type_of(value) == self.type_of(&values[0])) {
+                    call.func = first_known();
+                }
             }
             ("coalesce" | "nvl" | "greatest" | "least" | "make_array", values)
             | ("nvl2", [_, values @ ..]) => {
@@ -184,6 +192,17 @@ impl Typer<'_> {
             self.convert(value, &DataType::Float64);
         }
     }
+}
+
+/// Whether the first of `values` holds another `coalesce`, and the others cost nothing to compute.
+fn is_nested_coalesce(values: &[Expr]) -> bool {
+    let is_coalesce = |expr: &Expr| {
+        Ok(matches!(expr, Expr::ScalarFunction(call) if matches!(call.name(), "coalesce" | "nvl")))
+    };
+    let is_plain = |value: &Expr| matches!(value, Expr::Column(_) | Expr::Literal(..));
+    values.split_first().is_some_and(|(first, others)| {
+        others.iter().all(is_plain) && first.exists(is_coalesce).unwrap_or(false)
+    })
 }
 
 fn use_known_name(part: &mut Expr) {

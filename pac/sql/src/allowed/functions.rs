@@ -53,8 +53,8 @@ pub const ALLOWED: [(Demand, &str); 8] = [
     (Demand::Nothing, "map map_entries map_extract map_keys map_values"),
     (
         Demand::Nothing,
-        "as_bigint checked_add checked_divide checked_multiply checked_subtract interval_span only_row \
-         round_half_even to_text timezone to_interval",
+        "as_bigint checked_add checked_divide checked_multiply checked_subtract first_known interval_span \
+         only_row round_half_even to_text timezone to_interval",
     ),
     (Demand::SmallLength, "repeat lpad rpad"),
 ];
@@ -69,7 +69,7 @@ pub const REFUSED: [(&str, &str); 4] = [
         "tells how or where a row is stored",
         "input_file_name file_row_index arrow_field arrow_metadata with_metadata",
     ),
-    ("can grow without bound", "range generate_series array_repeat array_resize"),
+    ("can grow without bound", "range generate_series array_repeat array_resize copyable"),
     ("takes a union type", "union_extract union_tag"),
 ];
 

@@ -10,7 +10,7 @@ impl Policy {
     /// Checks that this policy is whole, and that the change to `changed` which
     /// made it from `before` has cut no other table off from its units.
     pub fn check(&self, before: &Self, changed: &str) -> Result<()> {
-        for (table, (_, policy)) in &self.0 {
+        for (table, (_, policy)) in &self.tables {
             let orphaned = policy.link.is_some() && self.unit_table(table).is_none();
             if orphaned && table != changed && before.unit_table(table).is_some() {
                 return Err(Code::Policy
@@ -28,7 +28,7 @@ impl Policy {
 
     /// Checks that `table`, which has been replaced, still has every column that the policy names.
     pub fn check_replaced(&self, table: &str) -> Result<()> {
-        let Some((schema, policy)) = self.0.get(table) else { return Ok(()) };
+        let Some((schema, policy)) = self.tables.get(table) else { return Ok(()) };
         let referenced = self.children(table).flat_map(|(_, link)| &link.parent_columns);
         let mut named = policy.named_columns().chain(referenced);
         let fault = match named.find(|column| schema.index_of(column).is_err()) {
@@ -47,7 +47,7 @@ impl Policy {
     }
 
     fn check_tables(&self) -> datafusion::error::Result<()> {
-        self.0
+        self.tables
             .iter()
             .try_for_each(|(table, (schema, policy))| self.check_table(table, schema, policy))
     }
@@ -89,7 +89,7 @@ impl Policy {
                 "{table} cannot be a PU table and link to {parent}: a row has one unit"
             );
         }
-        let Some((parent_schema, _)) = self.0.get(parent) else {
+        let Some((parent_schema, _)) = self.tables.get(parent) else {
             return plan_err!("{table} links to {parent}, which would not exist as a table");
         };
         if link.columns.len() != link.parent_columns.len() {

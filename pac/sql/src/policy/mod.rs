@@ -68,7 +68,11 @@ pub struct Link {
 
 /// The policy of a whole catalog.
 #[derive(Clone, Debug, Default)]
-pub struct Policy(BTreeMap<String, (SchemaRef, TablePolicy)>);
+pub struct Policy {
+    tables: BTreeMap<String, (SchemaRef, TablePolicy)>,
+    /// The names of the tables that link to each.
+    children: BTreeMap<String, Vec<String>>,
+}
 
 impl TablePolicy {
     pub fn is_unit(&self) -> bool {
@@ -89,20 +93,28 @@ impl TablePolicy {
 
 impl FromIterator<(String, SchemaRef, TablePolicy)> for Policy {
     fn from_iter<I: IntoIterator<Item = (String, SchemaRef, TablePolicy)>>(tables: I) -> Self {
-        Self(tables.into_iter().map(|(name, schema, policy)| (name, (schema, policy))).collect())
+        let tables: BTreeMap<_, _> =
+            tables.into_iter().map(|(name, schema, policy)| (name, (schema, policy))).collect();
+        let mut children: BTreeMap<String, Vec<String>> = BTreeMap::new();
+        for (name, (_, policy)) in &tables {
+            if let Some(link) = &policy.link {
+                children.entry(link.parent.clone()).or_default().push(name.clone());
+            }
+        }
+        Self { tables, children }
     }
 }
 
 impl Policy {
     /// `None` if there is no such table.
     pub fn of(&self, table: &str) -> Option<&TablePolicy> {
-        self.0.get(table).map(|(_, policy)| policy)
+        self.tables.get(table).map(|(_, policy)| policy)
     }
 
     /// `table` and its ancestors, nearest first. A cycle is cut off.
     pub fn chain<'a>(&'a self, table: &'a str) -> impl Iterator<Item = &'a str> {
         let parent = |table: &&str| Some(self.of(table)?.link.as_ref()?.parent.as_str());
-        std::iter::successors(Some(table), parent).take(self.0.len() + 1)
+        std::iter::successors(Some(table), parent).take(self.tables.len() + 1)
     }
 
     /// The table of the units that own `table`'s rows; `None` unless they are private.
@@ -129,11 +141,8 @@ impl Policy {
 
     /// The tables that link to `table`, with their links.
     pub fn children<'a>(&'a self, table: &'a str) -> impl Iterator<Item = (&'a str, &'a Link)> {
-        let links = self
-            .0
-            .iter()
-            .filter_map(|(name, (_, policy))| Some((name.as_str(), policy.link.as_ref()?)));
-        links.filter(move |(_, link)| link.parent == table)
+        let names = self.children.get(table).into_iter().flatten();
+        names.filter_map(|name| Some((name.as_str(), self.of(name)?.link.as_ref()?)))
     }
 
     pub fn kind(&self, table: &str) -> TableKind {
@@ -148,7 +157,7 @@ impl Policy {
     /// The columns that cannot be shown or be group keys, in the table's order. For an
     /// undeclared table, those that will be protected once it is private.
     pub fn protected_columns(&self, table: &str) -> Vec<String> {
-        let Some((schema, policy)) = self.0.get(table) else { return Vec::new() };
+        let Some((schema, policy)) = self.tables.get(table) else { return Vec::new() };
         if policy.declared == Declared::Public {
             return Vec::new();
         }
@@ -164,7 +173,7 @@ impl Policy {
     /// is gone or has been declared public has none.
     pub fn opened_since(&self, before: &Self) -> BTreeMap<String, Vec<String>> {
         let mut opened = BTreeMap::new();
-        for (table, (schema, policy)) in &self.0 {
+        for (table, (schema, policy)) in &self.tables {
             let children = |policy: &Self| -> Vec<Link> {
                 policy.children(table).map(|(_, link)| link.clone()).collect()
             };

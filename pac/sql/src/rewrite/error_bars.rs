@@ -14,7 +14,7 @@ use super::{Result, Rewriter};
 use crate::functions::make_total;
 
 /// These move their first argument too little to matter.
-const NEUTRAL: [&str; 9] = [
+const NEUTRAL: [&str; 10] = [
     "as_bigint",
     "round",
     "round_half_even",
@@ -24,6 +24,7 @@ const NEUTRAL: [&str; 9] = [
     "abs",
     "nullif",
     "coalesce",
+    "first_known",
 ];
 /// Slopes copy their operands, so a larger expression gets no bar.
 const MAX_DEPTH: usize = 12;

@@ -5,7 +5,9 @@ use arrow::datatypes::DataType;
 use datafusion::common::JoinType;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, Join, LogicalPlan};
+use datafusion::logical_expr::{
+    Aggregate, BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, Operator,
+};
 use pac_common::plans;
 
 use super::relation::Rel;
@@ -29,6 +31,15 @@ pub struct Lookahead {
     pub ignores_padding: bool,
     /// For a grouping: the sums of integers that are made `BIGINT`s further up.
     pub bigint_sums: Vec<Expr>,
+    /// For a grouping: the calls of which the query divides one by another.
+    pub ratios: Vec<Ratio>,
+}
+
+/// Two calls of a grouping, by their positions.
+#[derive(Clone, Copy)]
+pub struct Ratio {
+    pub dividend: usize,
+    pub divisor: usize,
 }
 
 impl Lookahead {
@@ -39,6 +50,7 @@ impl Lookahead {
             wanted: None,
             ignores_padding: false,
             bigint_sums: Vec::new(),
+            ratios: Vec::new(),
         }
     }
 
@@ -84,7 +96,9 @@ impl Lookahead {
         self.wanted = offer.map(|index| self.offers.swap_remove(index).1);
         self.ignores_padding = ignores_padding;
         self.bigint_sums.clear();
+        self.ratios.clear();
         if let LogicalPlan::Aggregate(node) = node {
+            self.ratios = self.ratios_of(&node.aggr_expr);
             let is_wide = |call: &&Expr| {
                 matches!(call.get_type(node.input.schema()), Ok(DataType::Decimal128(_, 0)))
             };
@@ -96,13 +110,44 @@ impl Lookahead {
         }
     }
 
+    fn ratios_of(&self, calls: &[Expr]) -> Vec<Ratio> {
+        let names: Vec<String> = calls.iter().map(|call| call.schema_name().to_string()).collect();
+        let call_in = |operand: &Expr| match Vec::from_iter(operand.column_refs())[..] {
+            [only] => names.iter().position(|name| *name == only.name),
+            _ => None,
+        };
+        let ratio = |expr: &Expr| {
+            let (left, right) = match expr {
+                Expr::BinaryExpr(BinaryExpr { left, op: Operator::Divide, right }) => {
+                    (&**left, &**right)
+                }
+                Expr::ScalarFunction(call) if call.name() == "checked_divide" => {
+                    (call.args.first()?, call.args.get(1)?)
+                }
+                _ => return None,
+            };
+            Some(Ratio { dividend: call_in(left)?, divisor: call_in(right)? })
+        };
+        let mut ratios = Vec::new();
+        self.any_expr(|expr| {
+            ratios.extend(ratio(expr));
+            false
+        });
+        ratios
+    }
+
     /// Whether the query makes a `BIGINT` of the column `name`.
     fn narrows(&self, name: &str) -> bool {
-        let is_narrowing = |node: &Expr| {
-            Ok(narrows_sum(node) && node.column_refs().iter().any(|column| column.name == name))
-        };
+        self.any_expr(|expr| {
+            narrows_sum(expr) && expr.column_refs().iter().any(|column| column.name == name)
+        })
+    }
+
+    fn any_expr(&self, mut test: impl FnMut(&Expr) -> bool) -> bool {
         plans::any_node(&self.query, |node| {
-            node.expressions().iter().any(|expr| expr.exists(is_narrowing).unwrap_or(false))
+            node.expressions()
+                .iter()
+                .any(|expr| expr.exists(|part| Ok(test(part))).unwrap_or(false))
         })
     }
 }
@@ -154,6 +199,6 @@ pub(super) fn ignores_padding(node: &Aggregate) -> bool {
     node.group_expr.iter().all(is_preserved) && node.aggr_expr.iter().all(skips_padding)
 }
 
-fn without_casts(expr: &Expr) -> &Expr {
+pub fn without_casts(expr: &Expr) -> &Expr {
     if let Expr::Cast(cast) = expr { without_casts(&cast.expr) } else { expr }
 }

@@ -5,6 +5,7 @@ use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 
+use super::BATCH_ROWS;
 use crate::functions::Op;
 use crate::functions::bounded::Step;
 
@@ -13,8 +14,7 @@ const STORED_BYTES: f64 = 32.0;
 const NODE_SECONDS: f64 = 2e-9;
 const BYTE_SECONDS: f64 = 4e-9;
 /// One row can make a whole batch meet a node: by failing there, or by ending the shortcut of an `OR`.
-const BATCH_ROWS: f64 = 8192.0;
-/// What that costs a node that can fail, and touches no more than [`ORDINARY_BYTES`] a row.
+/// This is what that costs a node that can fail, and touches no more than [`ORDINARY_BYTES`] a row.
 const BATCH_SECONDS: f64 = 100e-6;
 const ORDINARY_BYTES: f64 = 128.0;
 /// For each byte of a regular expression, with its repetitions written out.
@@ -48,6 +48,8 @@ pub struct Cost {
     pub for_any_row: f64,
     /// The bytes of the largest value on the way.
     pub largest: f64,
+    /// What a length that is no constant is taken to be.
+    pub unknown_length: f64,
 }
 
 pub fn is_fixed(data_type: &DataType) -> bool {
@@ -80,7 +82,7 @@ fn compiling(pattern: &Expr) -> (f64, bool) {
 
 impl Cost {
     pub fn on(rows: f64) -> Self {
-        Self { rows, for_each_row: 0.0, for_any_row: 0.0, largest: 0.0 }
+        Self { rows, for_each_row: 0.0, for_any_row: 0.0, largest: 0.0, unknown_length: 1000.0 }
     }
 
     /// Adds the cost of `expr` over columns of these `sizes`, and returns the size of its value.
@@ -136,7 +138,9 @@ impl Cost {
             }
             _ if !is_text(expr) => 8.0,
             (Expr::Case(_), _) => widest,
-            (Expr::ScalarFunction(call), None) => grown(call.name(), &call.args, &operands),
+            (Expr::ScalarFunction(call), None) => {
+                grown(call.name(), &call.args, &operands, self.unknown_length)
+            }
             _ => all.max(STORED_BYTES),
         };
         let touched = match expr {
@@ -198,18 +202,20 @@ impl Cost {
 }
 
 /// The size of a text or a list that `function` makes of `arguments` of these `sizes`.
-fn grown(function: &str, arguments: &[Expr], sizes: &[f64]) -> f64 {
+fn grown(function: &str, arguments: &[Expr], sizes: &[f64], unknown_length: f64) -> f64 {
     let size = |index: usize| sizes.get(index).copied().unwrap_or(0.0);
     let text = |index: usize| arguments.get(index).and_then(text_of);
     let length = || match arguments.get(1).and_then(Expr::as_literal) {
         Some(datafusion::common::ScalarValue::Int64(length)) => length.unwrap_or(0).max(0) as f64,
-        _ => 1000.0,
+        _ => unknown_length,
     };
     match function {
         "md5" | "sha224" | "sha256" | "sha384" | "sha512" | "digest" | "to_hex" | "chr" => {
             STORED_BYTES
         }
-        "repeat" => size(0) * length(),
+        "repeat" | "array_repeat" => size(0) * length(),
+        "array_resize" => size(0).max(size(2)) * length(),
+        "range" | "generate_series" => 8.0 * unknown_length,
         "lpad" | "rpad" => 4.0 * length(),
         "replace" => size(0) * (size(2) / text(1).map_or(1, str::len).max(1) as f64).max(1.0),
         // Without flags it replaces one match, and only references repeat that.

@@ -6,6 +6,7 @@
 
 mod expressions;
 mod public;
+mod width;
 
 use std::time::Duration;
 
@@ -18,6 +19,7 @@ use crate::rewrite::pairs::{MAX_MATCHES, MAX_PAIRS, is_crowded};
 use expressions::{Cost, stored_size};
 
 pub use public::{PublicFacts, PublicRows};
+pub use width::{fitting_batch_rows, with_copyable_values};
 
 /// The rows that a unit is taken to have in one table.
 const OWN_ROWS: f64 = 32.0;

@@ -21,11 +21,14 @@ use datafusion::physical_plan::union::UnionExec;
 use futures::{StreamExt, TryStreamExt};
 use indexmap::IndexMap;
 use object_store::{ObjectMeta, ObjectStore};
-use pac_common::Result;
+use pac_common::{Error, Result, meter};
 use tokio::sync::OnceCell;
 
 use super::parquet::{Fit, StoredColumns};
 use super::{Footers, Format, Location, TextScan, parquet, partitions};
+
+/// Planning a scan of so many files takes what planning one statement may.
+const FILES_PER_ALLOWANCE: f64 = 1000.0;
 
 /// The store's record of which files make up a managed table.
 #[async_trait]
@@ -84,11 +87,31 @@ impl FileTable {
 
     /// The files of the snapshot, which the first call lists.
     pub async fn files(&self, state: &dyn Session) -> Result<&[ObjectMeta]> {
+        let _listing = meter::pause();
         let list = async || match &self.snapshot.list {
             Some(list) => list.files().await,
             None => self.location.list(self.store(state)?.as_ref(), self.format.file_type()).await,
         };
         Ok(self.snapshot.files.get_or_try_init(list).await?)
+    }
+
+    /// Fails if a file that has been listed is not what it was. What was read of it may then be
+    /// of either version, or of both. A managed table's files never change.
+    pub async fn check_unchanged(&self, state: &dyn Session) -> Result<()> {
+        let (Some(listed), None) = (self.snapshot.files.get(), &self.snapshot.list) else {
+            return Ok(());
+        };
+        let now = self.location.list(self.store(state)?.as_ref(), self.format.file_type()).await?;
+        let is_there = |file: &ObjectMeta| {
+            now.binary_search_by(|other| other.location.cmp(&file.location))
+                .is_ok_and(|index| now[index] == *file)
+        };
+        if listed.iter().all(is_there) {
+            return Ok(());
+        }
+        Err(Error::Unavailable(
+            "a table's file was replaced while the query read it; run it again".into(),
+        ))
     }
 
     /// One scan for each way in which the files spell the columns' names.
@@ -180,12 +203,11 @@ impl TableProvider for FileTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+        let _reading = meter::pause();
         let folders = &self.schema.fields()[self.schema.fields().len() - self.partition_columns..];
-        let files = self
-            .files(state)
-            .await?
-            .iter()
-            .map(|file| partitions::with_values(&self.location, file, folders));
+        let files = self.files(state).await?;
+        meter::allow(files.len() as f64 / FILES_PER_ALLOWANCE);
+        let files = files.iter().map(|file| partitions::with_values(&self.location, file, folders));
         let mut files = files.collect::<Result<Vec<_>>>()?;
         if state.config_options().execution.parquet.pruning {
             partitions::prune(&mut files, folders, filters, state)?;

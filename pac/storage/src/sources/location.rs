@@ -10,6 +10,7 @@ use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use pac_common::{Error, Result, invalid};
 
 use super::stores::StoreSpec;
+use super::transport::EMPTY_PART;
 use super::{FileType, lakehouse};
 
 /// Where a table's files are.
@@ -129,6 +130,15 @@ impl Location {
         };
         if self.glob.is_none() && files.iter().any(is_named) {
             files.retain(is_named);
+        }
+        let has_empty_part =
+            |file: &&ObjectMeta| file.location.parts().any(|part| part.as_ref() == EMPTY_PART);
+        if let Some(file) = files.iter().find(has_empty_part) {
+            let key = file.location.as_ref().replace(EMPTY_PART, "");
+            return Err(Error::Data(format!(
+                "cannot read {}: the key {key} has a doubled slash; rename it, or leave it out with a glob",
+                self.text
+            )));
         }
         files.sort_by(|a, b| a.location.cmp(&b.location));
         Ok(files)

@@ -8,6 +8,7 @@ mod parquet;
 mod partitions;
 mod stores;
 mod text;
+mod transport;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -13,13 +13,15 @@ use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as S3};
 use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::local::LocalFileSystem;
-use object_store::{ClientConfigKey, ObjectStore, RetryConfig};
+use object_store::{BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig};
 use pac_common::{Error, Result, invalid};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
 use url::Url;
 
 use super::credentials::{CloudKey, Configuration, is_true};
+use super::transport::Connector;
 
 const SCHEME: &str = "store";
 const INSTANCE_OPTION: &str = "instance_credentials";
@@ -128,18 +130,26 @@ impl StoreSpec {
         )))
     }
 
-    fn build(&self) -> Result<Arc<dyn ObjectStore>> {
+    fn build(&self, runtime: Handle) -> Result<Arc<dyn ObjectStore>> {
+        // A store that answers 503 asks for patience.
         let retry = RetryConfig {
-            max_retries: 4,
+            backoff: BackoffConfig {
+                init_backoff: Duration::from_millis(200),
+                max_backoff: Duration::from_secs(5),
+                base: 3.0,
+            },
+            max_retries: 100,
             retry_timeout: Duration::from_secs(30),
-            ..RetryConfig::default()
         };
         macro_rules! configured {
             ($builder:ty) => {{
                 let configuration = self.configuration()?;
                 self.check_credentials(&configuration)?;
                 configuration.entries.into_iter().fold(
-                    <$builder>::new().with_url(&self.root).with_retry(retry),
+                    <$builder>::new()
+                        .with_url(&self.root)
+                        .with_retry(retry)
+                        .with_http_connector(Connector(runtime)),
                     |builder, (key, value)| builder.with_config(key, value),
                 )
             }};
@@ -171,17 +181,26 @@ impl StoreSpec {
 }
 
 /// The stores that are in use, so that their connections are too.
-#[derive(Default)]
-pub struct StoreRegistry(Mutex<HashMap<StoreSpec, Arc<dyn ObjectStore>>>);
+pub struct StoreRegistry {
+    stores: Mutex<HashMap<StoreSpec, Arc<dyn ObjectStore>>>,
+    /// That on which the registry was made.
+    runtime: Handle,
+}
+
+impl Default for StoreRegistry {
+    fn default() -> Self {
+        Self { stores: Mutex::default(), runtime: Handle::current() }
+    }
+}
 
 impl StoreRegistry {
     /// The client for `spec`, which is built on first use.
     pub fn open(&self, spec: &StoreSpec) -> Result<Arc<dyn ObjectStore>> {
-        if let Some(store) = self.0.lock().get(spec) {
+        if let Some(store) = self.stores.lock().get(spec) {
             return Ok(Arc::clone(store));
         }
-        let store = spec.build()?;
-        self.0.lock().insert(spec.clone(), Arc::clone(&store));
+        let store = spec.build(self.runtime.clone())?;
+        self.stores.lock().insert(spec.clone(), Arc::clone(&store));
         Ok(store)
     }
 }

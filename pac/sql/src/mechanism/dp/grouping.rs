@@ -17,11 +17,11 @@ use crate::rewrite::{Result, Rewriter};
 use crate::stage::KeySource;
 
 /// The owned rows of one grouping, while its releases are made.
-struct Grouping<'a> {
-    rewriter: &'a mut Rewriter,
+pub struct Grouping<'a> {
+    pub rewriter: &'a mut Rewriter,
     rel: Rel,
     /// Columns of its plan.
-    keys: Vec<String>,
+    pub keys: Vec<String>,
     key_source: KeySource,
 }
 
@@ -86,11 +86,11 @@ impl Grouping<'_> {
         JoinTerms { null_equal: true, ..JoinTerms::on(on) }
     }
 
-    fn measurer(&self) -> Measurer<'_> {
+    pub fn measurer(&self) -> Measurer<'_> {
         Measurer { rewriter: self.rewriter, rel: &self.rel, measures: Measures::default() }
     }
 
-    fn release_measures(&mut self, measures: Measures, fills_means: bool) -> Result<Rel> {
+    pub fn release_measures(&mut self, measures: Measures, fills_means: bool) -> Result<Rel> {
         if self.keys.is_empty() && measures.cells.is_empty() {
             return self.rewriter.public(LogicalPlanBuilder::empty(true).build()?);
         }
@@ -111,15 +111,11 @@ impl Grouping<'_> {
         let mut released = self.release_measures(measurer.measures, fills_means)?;
 
         let mut cells = released.cols.split_off(self.keys.len()).into_iter();
-        let keys: Vec<Expr> = released.cols.iter().map(|key| key.expr.clone()).collect();
         let mut results = Vec::new();
         for call in &calls {
             if let Some(mut text) = is_text(call).then(|| texts.next()).flatten() {
                 results.extend(text.cols.pop());
-                let on = keys.iter().cloned().zip(text.cols.into_iter().map(|key| key.expr));
-                let terms = JoinTerms { null_equal: true, ..JoinTerms::on(on.collect()) };
-                released.plan = terms.join(released.plan, text.plan, JoinType::Left)?;
-                released.phase = released.phase.max(text.phase);
+                add_beside(&mut released, text)?;
             } else if let Method::Logical(end) = call.method {
                 let outcome = lit(i64::from(end == Extremum::Largest));
                 let truth =
@@ -129,6 +125,7 @@ impl Grouping<'_> {
                 results.extend(cells.next());
             }
         }
+        self.refine_ratios(&calls, &mut released, &mut results)?;
         self.rewriter.compute(&mut released, &mut results)?;
         released.cols.extend(results);
         Ok(released)
@@ -175,20 +172,36 @@ impl Grouping<'_> {
             measurer.add_centre(&Col::new(value.clone(), DataType::Float64, 0))?;
         }
         let centres = self.release_measures(measurer.measures, false)?;
-        let (keys, means) = centres.cols.split_at(self.keys.len());
-        let keys: Vec<Expr> = keys.iter().map(|key| key.expr.clone()).collect();
+        let means = &centres.cols[self.keys.len()..];
         for (argument, index) in arguments {
             *argument =
                 Col::new(values[index].clone() - means[index].expr.clone(), DataType::Float64, 0);
         }
+        self.read_back(&centres)
+    }
+
+    /// Gives each row the columns of its group in `released`, for a further release.
+    pub fn read_back(&mut self, released: &Rel) -> Result<()> {
+        let keys: Vec<Expr> =
+            released.cols[..self.keys.len()].iter().map(|key| key.expr.clone()).collect();
         // The groups are settled now, and need not be selected again.
         if !keys.is_empty() {
-            let listed = plans::project(centres.plan.clone(), keys.clone())?;
+            let listed = plans::project(released.plan.clone(), keys.clone())?;
             self.key_source = KeySource::Listed(self.rewriter.public_stage(listed)?.1);
         }
         let rows = std::mem::take(&mut self.rel.plan);
-        self.rel.plan = self.on_keys(keys).join(rows, centres.plan, JoinType::Inner)?;
-        self.rel.phase = centres.phase;
+        self.rel.plan = self.on_keys(keys).join(rows, released.plan.clone(), JoinType::Inner)?;
+        self.rel.phase = released.phase;
         Ok(())
     }
+}
+
+/// Joins `other` to the groups of `released`. The `cols` of both are just their keys.
+pub fn add_beside(released: &mut Rel, other: Rel) -> Result<()> {
+    let keys = released.cols.iter().map(|key| key.expr.clone());
+    let on = keys.zip(other.cols.into_iter().map(|key| key.expr));
+    let terms = JoinTerms { null_equal: true, ..JoinTerms::on(on.collect()) };
+    released.plan = terms.join(std::mem::take(&mut released.plan), other.plan, JoinType::Left)?;
+    released.phase = released.phase.max(other.phase);
+    Ok(())
 }

@@ -102,14 +102,25 @@ impl Measurer<'_> {
 
     /// Adds the cell of the mean of a float.
     pub fn add_centre(&mut self, value: &Col) -> Result<()> {
+        let mean = self.mean(value)?;
+        self.add_float(mean);
+        Ok(())
+    }
+
+    /// Adds the cell of the sum of a float.
+    pub fn add_remainder(&mut self, value: &Expr) -> Result<()> {
+        let sum = self.sum(value)?;
+        self.add_float(Estimate::Measured(sum));
+        Ok(())
+    }
+
+    fn add_float(&mut self, estimate: Estimate) {
         let column = NoisedColumn {
             data_type: DataType::Float64,
             range: LaneColumn::ANY_VALUE,
             becomes_bigint: false,
         };
-        let mean = self.mean(value)?;
-        self.measures.cells.push((mean, column));
-        Ok(())
+        self.measures.cells.push((estimate, column));
     }
 
     fn measure(&mut self, measure: Measure, source: Source) -> Result<usize> {
@@ -165,7 +176,7 @@ impl Measurer<'_> {
         self.measure(Measure::Sum, source)
     }
 
-    fn is_zero_or_one(&self, value: &Expr) -> bool {
+    pub fn is_zero_or_one(&self, value: &Expr) -> bool {
         match value {
             Expr::Literal(own, _) => {
                 matches!(

@@ -7,6 +7,7 @@ mod job;
 mod matching;
 mod measures;
 mod notice;
+mod ratios;
 mod release;
 
 use datafusion::common::{DFSchema, JoinType};
