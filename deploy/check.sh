@@ -6,12 +6,16 @@
 #   compose  validates the Compose file                       docker-compose
 #   chart    lints the chart, and has an API server check it  helm kubectl kube-apiserver etcd
 #   image    builds the image, and runs the demo in it        buildah mmdebstrap, as root
-#   groups   groups by 10 million keys within 2 GiB           Linux
+#   groups   groups by 5 million keys within 512 MiB          Linux
+#   faults   causes 500 faults on a cluster                   pytest etcd, as root
+#   fuzz     runs each of five fuzzers for ten minutes        pytest cargo
+#   scale    times statements on a store ten times as large   python3
 #   audit    bounds the epsilon of dp by 40,000 runs          cargo
 #   archive  runs the demo from the release archive           cargo protoc python3
 #   install  runs the demo after cargo install --git          cargo
 #
-# image and groups use $PACFLIGHT_BIN, or else make a release build.
+# Those that run the binary use $PACFLIGHT_BIN, or else make a release build.
+# faults and fuzz take $SEED. Python needs tests/python/requirements.txt.
 # image uses the base image's files in the tar archive $BASE_TAR, or else makes one.
 set -euo pipefail
 
@@ -120,13 +124,13 @@ check_groups() {
     export PACFLIGHT_ADMIN_PASSWORD PACFLIGHT_PASSWORD
     PACFLIGHT_ADMIN_PASSWORD=$(openssl rand -hex 16)
     PACFLIGHT_PASSWORD=$PACFLIGHT_ADMIN_PASSWORD
-    # Each of 10 million groups has a person of its own, and ten of them have 1,000 more.
+    # Each of 5 million groups has a person of its own, and ten of them have 1,000 more.
     "$PACFLIGHT_BIN" sql --data-dir data \
         -c 'CREATE PU TABLE people (id BIGINT, place BIGINT, pay BIGINT, PAC_KEY (id), PROTECTED (pay))' \
         -c 'INSERT INTO people
-            SELECT value, CASE WHEN value < 10000000 THEN value ELSE value % 10 END, value % 100
-            FROM range(10010000)'
-    "$PACFLIGHT_BIN" scheduler --data-dir data --listen 127.0.0.1:0 --memory-limit 2GiB >scheduler.log 2>&1 &
+            SELECT value, CASE WHEN value < 5000000 THEN value ELSE value % 10 END, value % 100
+            FROM range(5010000)'
+    "$PACFLIGHT_BIN" scheduler --data-dir data --listen 127.0.0.1:0 --memory-limit 512MiB >scheduler.log 2>&1 &
     servers+=($!)
     eventually grep -q 'Flight SQL listens on' scheduler.log
     url=$(sed -n 's/^Flight SQL listens on //p' scheduler.log)
@@ -138,8 +142,25 @@ check_groups() {
     echo "$rows groups after $((SECONDS - started)) s, with a peak of $peak MiB resident"
     ((rows == 10)) || fail "10 groups should pass the filter"
     # The limit covers queries' state, not the whole process. This is the chart's allowance.
-    ((peak <= 3072)) || fail "the process should stay within 3 GiB"
+    ((peak <= 768)) || fail "the process should stay within 768 MiB"
     stop_servers
+}
+
+check_faults() {
+    need_binary
+    PACFLIGHT_BIN=$PACFLIGHT_BIN pytest -s "$repository/tests/python/test_chaos.py" --faults 500 --seed "${SEED:-1}"
+}
+
+check_fuzz() {
+    need_binary
+    PACFLIGHT_BIN=$PACFLIGHT_BIN pytest -s "$repository/tests/python/test_fuzz.py" --fuzz-seconds 600 --seed "${SEED:-1}"
+    FUZZ_SECONDS=600 FUZZ_SEED=${SEED:-1} cargo test --locked --manifest-path "$repository/Cargo.toml" \
+        -p pac-core --test core -- --nocapture fuzz
+}
+
+check_scale() {
+    need_binary
+    python3 "$repository/benchmarks/scale.py" --binary "$PACFLIGHT_BIN"
 }
 
 check_audit() {
@@ -160,7 +181,7 @@ check_install() {
     bin/pacflight demo --scale 0.01
 }
 
-(($#)) || set -- compose chart image groups audit archive install
+(($#)) || set -- compose chart image groups faults fuzz scale audit archive install
 for check; do
     declare -F "check_$check" >/dev/null || fail "there is no check named $check"
 done

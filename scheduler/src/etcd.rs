@@ -1,6 +1,6 @@
 //! The store on etcd, which several schedulers share. A key's version is its revision.
 
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -27,11 +27,17 @@ pub struct EtcdStore {
     etcd: Etcd,
     /// The revision at the last compaction, up to which the next one goes.
     last_revision: AtomicI64,
+    /// Since room was last made. A full etcd does not count what deletions have freed.
+    has_deleted: AtomicBool,
 }
 
 impl EtcdStore {
     pub fn new(options: EtcdOptions) -> Self {
-        Self { etcd: Etcd::new(options), last_revision: AtomicI64::new(0) }
+        Self {
+            etcd: Etcd::new(options),
+            last_revision: AtomicI64::new(0),
+            has_deleted: false.into(),
+        }
     }
 
     async fn range(&self, key: &str, options: GetOptions) -> Result<GetResponse> {
@@ -95,11 +101,12 @@ impl EtcdStore {
 
     /// Gives back the room of history and of deleted values, and lifts etcd's alarm.
     async fn make_room(&self) -> Result<()> {
+        let has_deleted = self.has_deleted.swap(false, Ordering::Relaxed);
         let compacted = self.compact_to(self.revision().await?).await;
         let shrink = async |mut client: Client| {
             let status = client.status().await?;
             // Defragmenting stalls the member, so it must be worth it.
-            if status.raft_used_db_size() < status.db_size() / 10 * 9 {
+            if has_deleted || status.raft_used_db_size() < status.db_size() / 10 * 9 {
                 client.defragment().await?;
             }
             Ok(())
@@ -187,6 +194,7 @@ impl Store for EtcdStore {
             .etcd
             .call(|mut client| async move { client.txn(transaction.clone()).await })
             .await?;
+        self.has_deleted.fetch_or(!needs_mark, Ordering::Relaxed);
         let has_mark =
             |reply: &TxnOpResponse| matches!(reply, TxnOpResponse::Get(found) if found.count() > 0);
         Ok(reply.succeeded() || reply.op_responses().iter().any(has_mark))

@@ -154,7 +154,7 @@ fn files_go_once_no_scheduler_can_be_reading_them() {
         let store = shared_store();
         let writer = open(&store, folder.path()).await;
         let reader = open(&store, folder.path()).await;
-        let count_files = || files_under(folder.path()).len();
+        let count_files = || files_under(&folder.path().join("warehouse/tables")).len();
         let many = "SELECT value AS n FROM range(50000)";
         rows(
             &writer,
@@ -187,7 +187,7 @@ fn files_go_once_no_scheduler_can_be_reading_them() {
 }
 
 #[test]
-fn the_file_of_a_write_that_never_ended_goes_after_a_day() {
+fn the_file_of_a_write_that_never_ended_goes_after_its_deadline() {
     run(async {
         let folder = TempDir::new().unwrap();
         let store = shared_store();

@@ -25,3 +25,18 @@ def server(tmp_path_factory: pytest.TempPathFactory, tpch: Path) -> Iterator[Sch
     with Scheduler(tmp_path_factory.mktemp("server")) as scheduler:
         scheduler.rows(tpch_statements(tpch))
         yield scheduler
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption(
+        "--seed", type=int, default=1, help="of the fuzzers and the faults"
+    )
+    parser.addoption(
+        "--faults", type=int, default=12, help="how many test_chaos.py causes"
+    )
+    parser.addoption(
+        "--fuzz-seconds",
+        type=int,
+        default=0,
+        help="how long each fuzzer runs; it then also checks time and memory",
+    )

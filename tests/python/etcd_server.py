@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
@@ -33,12 +34,18 @@ def issue_certificates(folder: Path) -> None:
 
 
 class Etcd:
-    """One member, ready once constructed. With `tls` it demands a client certificate."""
+    """One member, ready once constructed. With `tls` it demands a client certificate.
 
-    def __init__(self, folder: Path, tls: bool = False) -> None:
+    Later `flags` replace earlier ones. A member of a cluster is not ready by itself, and so is not `started`.
+    """
+
+    def __init__(
+        self, folder: Path, *flags: str, tls: bool = False, started: bool = True
+    ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder = folder
-        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{free_port()}"
+        self.port = free_port()
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
         peer = f"http://127.0.0.1:{free_port()}"
         self._server = [
             need(shutil.which("etcd"), "etcd on PATH"),
@@ -48,6 +55,7 @@ class Etcd:
             f"--listen-peer-urls={peer}",
             f"--initial-advertise-peer-urls={peer}",
             f"--initial-cluster=default={peer}",
+            *flags,
         ]
         self._client = [
             need(shutil.which("etcdctl"), "etcdctl on PATH"),
@@ -61,17 +69,25 @@ class Etcd:
         self._env = {
             name: value for name, value in os.environ.items() if name[:4] != "ETCD"
         }
-        self.start()
+        self.start() if started else self.launch()
 
-    def start(self) -> None:
+    def launch(self, *flags: str) -> None:
         with (self.folder / "etcd.log").open("a") as log:
             self.child = subprocess.Popen(
-                self._server, cwd=self.folder, env=self._env, stdout=log, stderr=log
+                [*self._server, *flags],
+                cwd=self.folder,
+                env=self._env,
+                stdout=log,
+                stderr=log,
             )
+
+    def is_healthy(self) -> bool:
+        return self.ask("get", "any").returncode == 0
+
+    def start(self, *flags: str) -> None:
+        self.launch(*flags)
         try:
-            wait_until(
-                lambda: self._ask("endpoint", "health").returncode == 0, "etcd to start"
-            )
+            wait_until(self.is_healthy, "etcd to start")
         except BaseException:
             self.kill()
             raise
@@ -80,7 +96,7 @@ class Etcd:
         self.child.kill()
         self.child.wait()
 
-    def _ask(self, *arguments: str) -> subprocess.CompletedProcess[str]:
+    def ask(self, *arguments: str) -> subprocess.CompletedProcess[str]:
         return subprocess.run(
             [*self._client, *arguments],
             cwd=self.folder,
@@ -92,7 +108,7 @@ class Etcd:
 
     def control(self, *arguments: str) -> str:
         """Runs etcdctl, which must succeed."""
-        result = self._ask(*arguments)
+        result = self.ask(*arguments)
         assert result.returncode == 0, result.stderr
         return result.stdout
 
@@ -101,3 +117,25 @@ class Etcd:
 
     def __exit__(self, *_: object) -> None:
         self.kill()
+
+
+def three_members(
+    stack: ExitStack, folders: list[Path], listening: list[int], reached_at: list[int]
+) -> list[Etcd]:
+    """A ready cluster. Each member listens for its peers on one port, and is reached at another."""
+    peers = [
+        f"m{index}=http://127.0.0.1:{port}" for index, port in enumerate(reached_at)
+    ]
+    members = []
+    for folder, port, peer in zip(folders, listening, peers, strict=True):
+        name, url = peer.split("=")
+        flags = [
+            f"--name={name}",
+            f"--listen-peer-urls=http://127.0.0.1:{port}",
+            f"--initial-advertise-peer-urls={url}",
+            f"--initial-cluster={','.join(peers)}",
+        ]
+        members.append(stack.enter_context(Etcd(folder, *flags, started=False)))
+    for member in members:
+        wait_until(member.is_healthy, "etcd to start")
+    return members

@@ -148,6 +148,13 @@ def fetch(
         return list(cursor.fetch_arrow_table().to_pylist())
 
 
+def failure(connection: dbapi.Connection, statement: str) -> str:
+    """The message of a statement that must fail."""
+    with pytest.raises((dbapi.Error, OSError)) as caught:
+        fetch(connection, statement)
+    return str(caught.value)
+
+
 def wait_until(condition: Callable[[], T], what: str, seconds: float = 60) -> T:
     deadline = time.monotonic() + seconds
     while not (value := condition()):
@@ -222,12 +229,19 @@ class Scheduler(Process):
         folder: Path,
         *arguments: object,
         executors: int = 0,
+        port: int = 0,
         env: Variables = None,
         tls: tuple[Path, Path] | None = None,
     ) -> None:
         self.folder, self.env, self.ca = folder, env, tls[0] if tls else None
         self.executors: list[Process] = []
-        flags = ["--data-dir", folder / "data", "--listen", "127.0.0.1:0", *arguments]
+        flags = [
+            "--data-dir",
+            folder / "data",
+            "--listen",
+            f"127.0.0.1:{port}",
+            *arguments,
+        ]
         flags += ["--cluster-listen", "127.0.0.1:0"] if executors else []
         flags += ["--tls-cert", tls[0], "--tls-key", tls[1]] if tls else []
         super().__init__(["scheduler", *flags], folder / "scheduler.log", env)

@@ -14,6 +14,7 @@ from harness import (
     PASSWORD,
     Scheduler,
     error,
+    failure,
     fetch,
     run,
     sql,
@@ -38,12 +39,6 @@ def analyst(server: Scheduler, user: str) -> Iterator[dbapi.Connection]:
 def admin(server: Scheduler) -> Iterator[dbapi.Connection]:
     with server.connect() as connection:
         yield connection
-
-
-def failure(connection: dbapi.Connection, statement: str) -> str:
-    with pytest.raises(dbapi.Error) as raised:
-        fetch(connection, statement)
-    return str(raised.value)
 
 
 def spent(connection: dbapi.Connection) -> int:

@@ -166,7 +166,7 @@ def test_nothing_forgives_what_an_account_has_spent(tmp_path: Path) -> None:
     backup, restored = tmp_path / "backup.jsonl", ("--data-dir", tmp_path / "restored")
     assert run("backup", *folder, backup).returncode == 0
     assert run("restore", *restored, backup).returncode == 0
-    assert_spent("SHOW TABLES", options=restored)
+    assert_spent("ALTER SYSTEM RESUME BUDGETS", options=restored)
     # What is left pays for a smaller query, and a larger budget for more.
     assert rows(sql("SET pac_epsilon = 0.1", COUNT, options=folder))
     assert rows(sql("ALTER TABLE people SET PRIVACY BUDGET 2", COUNT, options=folder))

@@ -1,5 +1,6 @@
 """Several schedulers on one etcd, and moving a store by backup and restore."""
 
+import itertools
 import json
 import secrets
 import stat
@@ -64,6 +65,56 @@ def test_a_token_outlives_its_scheduler(pair: tuple[Scheduler, ...]) -> None:
         assert fetch(connection, "SHOW pac_min_units")[0]["value"] == "9"
         assert fetch(connection, COUNT) == answer
         assert fetch(connection, "SHOW BUDGET")[0]["spent"] == 1
+
+
+class RoundRobin(flight.FlightServerBase):
+    """A proxy that sends each call to the next scheduler."""
+
+    def __init__(
+        self, schedulers: tuple[Scheduler, ...], token: tuple[bytes, bytes]
+    ) -> None:
+        super().__init__("grpc://127.0.0.1:0")
+        self.clients = itertools.cycle(
+            [flight.connect(each.url) for each in schedulers]
+        )
+        self.options = flight.FlightCallOptions(headers=[token])
+
+    def do_action(self, context, action):
+        return list(next(self.clients).do_action(action, self.options))
+
+    def get_flight_info(self, context, descriptor):
+        return next(self.clients).get_flight_info(descriptor, self.options)
+
+    def do_get(self, context, ticket):
+        return flight.RecordBatchStream(
+            next(self.clients).do_get(ticket, self.options).read_all()
+        )
+
+    def do_put(self, context, descriptor, reader, writer):
+        table = reader.read_all()
+        sender, replies = next(self.clients).do_put(
+            descriptor, table.schema, self.options
+        )
+        sender.write_table(table)
+        sender.done_writing()
+        writer.write(replies.read())
+
+
+def test_any_scheduler_takes_a_ticket_or_a_prepared_statement(
+    pair: tuple[Scheduler, ...],
+) -> None:
+    with flight.connect(pair[0].url) as client:
+        token = client.authenticate_basic_token("admin", PASSWORD)
+    with (
+        RoundRobin(pair, token) as proxy,
+        dbapi.connect(f"grpc://127.0.0.1:{proxy.port}", autocommit=True) as connection,
+        connection.cursor() as cursor,
+    ):
+        fetch(connection, "CREATE TABLE t (n BIGINT)")
+        fetch(connection, "INSERT INTO t VALUES (?)", 7)
+        for number in range(5):
+            cursor.execute("SELECT n + ? FROM t", (number,))
+            assert cursor.fetchall() == [(7 + number,)]
 
 
 def test_a_revoked_grant_and_a_tighter_policy_hold_everywhere(
@@ -229,21 +280,29 @@ def test_backup_and_restore_move_an_embedded_store(
             for letter in "abcde":
                 fetch(admin, f"{COUNT} WHERE c_mktsegment <> '{letter * 400_000}'")
         answer, before = old.rows(COUNT, user=user), old.rows(*state)
-    assert rows(run("backup", backup, "--data-dir", tmp_path / "old/data")) == []
+    assert (
+        "--warehouse"
+        in run("backup", backup, "--data-dir", tmp_path / "old/data").stderr
+    )
+    assert (
+        rows(run("backup", backup, "--data-dir", tmp_path / "old/data", *warehouse))
+        == []
+    )
     assert stat.S_IMODE(backup.stat().st_mode) == 0o600
-    assert PASSWORD not in backup.read_text()
-    assert json.loads(backup.read_text().splitlines()[0])["pacflight_backup"] == 1
+    assert PASSWORD.encode() not in backup.read_bytes()
+    assert json.loads(backup.read_bytes().splitlines()[0])["pacflight_backup"] == 2
 
     flags = store if target == "etcd" else ()
-    where = flags or ("--data-dir", tmp_path / "new/data")
+    where = (*(flags or ("--data-dir", tmp_path / "new/data")), *warehouse)
     cut = tmp_path / "cut.jsonl"
-    cut.write_text(backup.read_text()[:-20])
+    cut.write_bytes(backup.read_bytes()[:-20])
     assert "damaged" in run("restore", cut, *where).stderr
     assert rows(run("restore", backup, *where)) == []
     assert "holds a catalog already" in run("restore", backup, *where).stderr
 
     with Scheduler(tmp_path / "new", *warehouse, *flags) as new:
         assert new.rows(COUNT, user=user) == answer
+        new.rows("ALTER SYSTEM RESUME BUDGETS")
         assert new.rows(*state) == before
         assert new.rows("SELECT * FROM notes", user=user) == [{"answer": 42}]
 

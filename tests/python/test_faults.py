@@ -21,6 +21,7 @@ from harness import (
     tpch_statements,
     wait_until,
 )
+from mishaps import Link, capped, processor_seconds
 from pyarrow import flight
 
 # Two scans, the join, and the merge of its groups: at least four stages.
@@ -143,6 +144,56 @@ def test_a_killed_executor_changes_neither_answer_nor_charge(
     assert rows(answer.result()) == cluster.expected
     assert cluster.spent() == spent + CELLS
     cluster.wait_for_no_jobs()
+
+
+def test_a_killed_executor_is_missed_without_waiting_for_its_timeout(
+    patient_cluster: Cluster,
+) -> None:
+    answer, victim, _ = patient_cluster.interrupt(2)
+    victim.kill()
+    assert rows(answer.result(60)) == patient_cluster.expected
+
+
+def test_a_query_that_loses_executors_twice_fails(patient_cluster: Cluster) -> None:
+    patient_cluster.rows("CREATE TABLE many AS SELECT value AS x FROM range(300)")
+    endless = "SELECT max(a.x + b.x + c.x + d.x + e.x) FROM many a, many b, many c, many d, many e"
+    patient_cluster.start_executor()
+    patient_cluster.wait_for_executors(3)
+
+    def busy() -> list[Process]:
+        before = {each: processor_seconds(each) for each in patient_cluster.living()}
+        time.sleep(1)
+        return [each for each in before if processor_seconds(each) - before[each] > 0.4]
+
+    with ThreadPoolExecutor(1) as pool:
+        answer = pool.submit(patient_cluster.sql, endless)
+        for _ in range(2):
+            wait_until(busy, "an executor to compute")[0].kill()
+        assert "lost twice" in answer.result(60).stderr
+    assert rows(patient_cluster.query()) == patient_cluster.expected
+
+
+def test_a_link_that_breaks_for_a_moment_hangs_no_query(
+    tmp_path: Path, tpch: Path
+) -> None:
+    flags = ("--cluster-listen", "127.0.0.1:0", "--executor-timeout", "5m")
+    with (
+        Scheduler(tmp_path, *flags) as server,
+        Link(int(server.cluster_address.split(":")[1])) as link,
+    ):
+        server.cluster_address = link.address
+        executor = server.start_executor()
+        server.rows(tpch_statements(tpch))
+        expected = server.rows(*SETTINGS, QUERY)
+        with ThreadPoolExecutor(1) as pool, capped(server, executor, seconds=60):
+            # A reply that is this long hands out a task.
+            link.filter = lambda request, reply: reply if len(reply) < 1000 else None
+            answer = pool.submit(server.rows, *SETTINGS, QUERY)
+            wait_until(
+                lambda: RESTART in server.log.read_text(), "the job to start again"
+            )
+            link.filter = lambda request, reply: reply
+            assert answer.result() == expected
 
 
 def test_a_frozen_executor_is_survived_and_may_return(cluster: Cluster) -> None:

@@ -106,7 +106,7 @@ def test_a_write_that_fails_midway_leaves_nothing(server):
 
 def test_kill_9_during_a_write_leaves_the_table_as_it_was(tmp_path):
     def stored_bytes() -> int:
-        files = (tmp_path / "data/warehouse").rglob("*")
+        files = (tmp_path / "data/warehouse/tables").rglob("*")
         return sum(file.stat().st_size for file in files if file.is_file())
 
     with ThreadPoolExecutor(1) as pool, Scheduler(tmp_path) as server:
@@ -120,6 +120,7 @@ def test_kill_9_during_a_write_leaves_the_table_as_it_was(tmp_path):
         server.kill()
         error(write.result(30))
     with Scheduler(tmp_path) as server:
+        assert stored_bytes() == before
         server.rows("INSERT INTO t VALUES (3)")
         assert server.rows("SELECT n FROM t ORDER BY n") == [
             {"n": 1},

@@ -2,14 +2,13 @@
 
 import json
 import os
+import re
 import secrets
-import select
 import shutil
-import socket
-import socketserver
 import subprocess
-import threading
+import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +27,7 @@ from harness import (
     tpch_statements,
     wait_until,
 )
+from mishaps import Link
 from pyarrow import fs
 
 KEY, SECRET = "pacflight", secrets.token_hex(20)
@@ -230,45 +230,124 @@ def test_a_truncated_file_is_named_to_the_admin_and_costs_one_cell(cluster, s3):
     assert "half.parquet" in error(cluster.sql("SELECT sum(pay) FROM cut"))
 
 
-class Relay(socketserver.ThreadingTCPServer):
-    """Stands before the S3 server. Once `failing`, it stops for good amid the next file it sends."""
-
-    daemon_threads = True
-
-    def __init__(self, port: int) -> None:
-        super().__init__(("127.0.0.1", 0), socketserver.BaseRequestHandler)
-        self.target, self.failing, self.stopped = ("127.0.0.1", port), False, False
-
-    def finish_request(self, request, client_address) -> None:
-        with suppress(OSError), socket.create_connection(self.target) as upstream:
-            while True:
-                source = select.select([request, upstream], [], [])[0][0]
-                data = source.recv(1 << 16)
-                if self.stopped or not data:
-                    return
-                if self.failing and data.startswith(b"HTTP/1.1 206"):
-                    self.stopped, data = True, data[: data.index(b"\r\n\r\n") + 20]
-                (upstream if source is request else request).sendall(data)
-                if self.stopped:
-                    return
-
-
 def test_a_server_that_stops_mid_query_costs_one_cell(cluster, s3):
     s3.put("lake/lost/0.parquet", people())
     query = "SELECT sum(pay) FROM lost"
-    with Relay(s3.port) as relay:
-        threading.Thread(target=relay.serve_forever, daemon=True).start()
-        try:
-            user = declare_people(cluster, "lost", relay.server_address[1])
-            # The scheduler now has the footer, so the next read is an executor's.
-            cluster.rows(query)
-            relay.failing = True
-            assert_fails_for(1, cluster, user, query)
-            assert relay.stopped
-            assert "127.0.0.1" in error(cluster.sql(query))
-        finally:
-            relay.shutdown()
+    with Link(s3.port) as link:
+
+        def stop_in_a_body(request, reply):
+            if not reply.startswith(b"HTTP/1.1 206"):
+                return reply
+            link.state = "reset"
+            return reply[: reply.index(b"\r\n\r\n") + 20]
+
+        user = declare_people(cluster, "lost", link.port)
+        # The scheduler now has the footer, so the next read is an executor's.
+        cluster.rows(query)
+        link.filter = stop_in_a_body
+        assert_fails_for(1, cluster, user, query)
+        assert link.state == "reset"
+        assert "127.0.0.1" in error(cluster.sql(query))
     assert len(cluster.rows(QUERIES["q6"])) == 1
+
+
+def declare_numbers(name: str, port: int) -> str:
+    return f"CREATE EXTERNAL TABLE {name} STORED AS CSV LOCATION 's3://lake/{name}/' {options(port)}"
+
+
+def numbers(count: int) -> bytes:
+    return b"n\n" + b"".join(b"%d\n" % number for number in range(count))
+
+
+def test_slow_and_busy_stores_are_waited_for(s3, tmp_path):
+    s3.put("lake/slow/0.csv", numbers(200_000))
+    s3.put("lake/busy/0.csv", numbers(10))
+    busy = b"HTTP/1.1 503 Slow Down\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+    with (
+        Scheduler(tmp_path) as server,
+        Link(s3.port) as slow,
+        Link(s3.port) as refusing,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        server.rows(
+            declare_numbers("slow", slow.port), declare_numbers("busy", refusing.port)
+        )
+        pauses = iter([0] * 5 + [11] * 3)
+        slow.filter = lambda request, reply: (
+            time.sleep(next(pauses, 0) if len(reply) > 9999 else 0) or reply
+        )
+        download = pool.submit(server.rows, "SELECT count(n) AS n FROM slow")
+        until = time.monotonic() + 5
+        refusing.filter = lambda request, reply: (
+            busy if time.monotonic() < until else reply
+        )
+        assert server.rows("SELECT count(n) AS n FROM busy") == [{"n": 10}]
+        assert download.result() == [{"n": 200_000}] and next(pauses, None) is None
+
+
+def test_a_key_with_two_slashes_does_not_hide_the_table(s3, tmp_path):
+    s3.put("lake/slashes/0.csv", numbers(10))
+    entry = b"<Contents><Key>slashes//odd/</Key><LastModified>2020-01-01T00:00:00Z</LastModified><Size>0</Size></Contents>"
+
+    def with_odd_key(request, reply):
+        head, _, body = reply.partition(b"\r\n\r\n")
+        body = body.replace(b"<Contents>", entry + b"<Contents>", 1)
+        return (
+            re.sub(rb"Content-Length: \d+", b"Content-Length: %d" % len(body), head)
+            + b"\r\n\r\n"
+            + body
+            if entry in body
+            else reply
+        )
+
+    with Link(s3.port) as link:
+        link.filter = with_odd_key
+        assert rows(
+            sql(
+                declare_numbers("slashes", link.port),
+                "SELECT count(*) AS n FROM slashes",
+            )
+        ) == [{"n": 10}]
+
+
+def test_a_file_that_is_replaced_while_it_is_read_gives_no_answer(s3, tmp_path):
+    s3.put("lake/moving/0.csv", numbers(10))
+    with Scheduler(tmp_path) as server, Link(s3.port) as link:
+        server.rows(declare_numbers("moving", link.port))
+        replacements = [numbers(10).replace(b"9", b"0")]
+
+        def replace_after_listing(request, reply):
+            if b"<Contents>" in reply and replacements:
+                s3.put("lake/moving/0.csv", replacements.pop())
+            return reply
+
+        link.filter = replace_after_listing
+        assert "was replaced" in server.sql("SELECT sum(n) FROM moving").stderr
+        assert server.rows("SELECT sum(n) AS n FROM moving") == [{"n": 36}]
+
+
+def test_a_copy_that_is_stopped_leaves_no_upload_open(s3, tmp_path):
+    seen = set()
+
+    def note(request, reply):
+        seen.update(re.findall(rb"(POST|DELETE) /lake/copied\S*upload", request))
+        return reply
+
+    with (
+        Scheduler(tmp_path) as server,
+        Link(s3.port) as link,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        link.filter = note
+        endless = "SELECT repeat('x', 999) FROM range(1000000000)"
+        copy = pool.submit(
+            server.sql,
+            f"COPY ({endless}) TO 's3://lake/copied.csv' {options(link.port)}",
+        )
+        wait_until(lambda: b"POST" in seen or copy.done(), "the upload to begin")
+        server.rows(f"KILL QUERY '{server.rows('SHOW QUERIES')[0]['id']}'")
+        assert "cancelled" in error(copy.result())
+        wait_until(lambda: b"DELETE" in seen, "the upload to be aborted")
 
 
 def test_secrets_are_never_shown(cluster, s3):

@@ -92,7 +92,11 @@ fn draft_key(table_id: &str, name: &str) -> String {
 
 /// The name of a draft's file, given that of its first.
 fn nth_file(first: &str, index: usize) -> String {
-    if index == 0 { first.to_owned() } else { first.replace('.', &format!("_{index:06}.")) }
+    if index == 0 {
+        first.to_owned()
+    } else {
+        format!("{}_{index:06}.parquet", first.trim_end_matches(".parquet"))
+    }
 }
 
 impl ManagedFiles {

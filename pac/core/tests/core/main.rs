@@ -3,6 +3,7 @@
 mod dp_audit;
 mod dp_bounds;
 mod dp_noise;
+mod fuzz;
 mod guards;
 mod hashing;
 mod noise;

@@ -3,7 +3,7 @@
 use pac_core::quantile::Sample;
 use pac_core::{GuardedPartial, Layout, Measure, Partial, Statistic, Thresholds};
 
-fn payload(name: &str) -> Vec<u8> {
+pub fn payload(name: &str) -> Vec<u8> {
     let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/formats/1/payloads");
     std::fs::read(format!("{folder}/{name}.bin")).unwrap()
 }

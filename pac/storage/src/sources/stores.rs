@@ -139,7 +139,7 @@ impl StoreSpec {
                 base: 3.0,
             },
             max_retries: 100,
-            retry_timeout: Duration::from_secs(30),
+            retry_timeout: Duration::from_secs(15),
         };
         macro_rules! configured {
             ($builder:ty) => {{
