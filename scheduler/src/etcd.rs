@@ -9,6 +9,7 @@ use etcd_client::{
     AlarmAction, AlarmOptions, AlarmType, Client, CompactionOptions, Compare, CompareOp,
     DeleteOptions, GetOptions, GetResponse, Txn, TxnOp, TxnOpResponse,
 };
+use futures::{StreamExt, TryStreamExt};
 use pac_catalog::store::{Entry, Page, Store, Transaction};
 use pac_common::{Error, Result, new_query_id};
 use pacflight_executor::EtcdOptions;
@@ -88,6 +89,20 @@ impl EtcdStore {
         Err(Error::Unavailable(format!(
             "etcd's history cannot be compacted: {cause}. If only root may do that, start etcd with --auto-compaction-retention=10m"
         )))
+    }
+
+    /// An older etcd that is full takes no transaction at all.
+    async fn delete_each(&self, keys: Vec<String>) -> Result<()> {
+        let delete = |key: String| async move {
+            let key = key.as_str();
+            self.etcd
+                .call(|mut client| async move { client.delete(key, None).await })
+                .await
+                .map(drop)
+        };
+        futures::stream::iter(keys).map(Ok).try_for_each_concurrent(64, delete).await?;
+        self.has_deleted.store(true, Ordering::Relaxed);
+        Ok(())
     }
 
     async fn probe(&self) -> Result<()> {
@@ -174,9 +189,11 @@ impl Store for EtcdStore {
             Some(value) => TxnOp::put(self.etcd.key(&key), value, None),
             None => TxnOp::delete(self.etcd.key(&key), None),
         };
-        // A full etcd takes deletions alone, and they can be repeated as they are.
+        // Deletions can be repeated as they are, and a full etcd takes nothing else.
         let needs_mark = transaction.writes.iter().any(|(_, value)| value.is_some());
         let mut conditions: Vec<Compare> = transaction.expected.iter().map(expect).collect();
+        let deleted: Option<Vec<String>> = (!needs_mark && conditions.is_empty())
+            .then(|| transaction.writes.iter().map(|(key, _)| self.etcd.key(key)).collect());
         let mut writes: Vec<TxnOp> = transaction.writes.into_iter().map(write).collect();
         let mark = format!("{}-{}", self.marks_of(Utc::now()), new_query_id());
         if needs_mark {
@@ -190,10 +207,14 @@ impl Store for EtcdStore {
         }
         let transaction =
             &Txn::new().when(conditions).and_then(writes).or_else([TxnOp::get(mark, None)]);
-        let reply = self
-            .etcd
-            .call(|mut client| async move { client.txn(transaction.clone()).await })
-            .await?;
+        let reply =
+            self.etcd.call(|mut client| async move { client.txn(transaction.clone()).await }).await;
+        let reply = match (reply, deleted) {
+            (Err(Error::Full(_)), Some(keys)) => {
+                return self.delete_each(keys).await.map(|()| true);
+            }
+            (reply, _) => reply?,
+        };
         self.has_deleted.fetch_or(!needs_mark, Ordering::Relaxed);
         let has_mark =
             |reply: &TxnOpResponse| matches!(reply, TxnOpResponse::Get(found) if found.count() > 0);
