@@ -9,4 +9,5 @@ pub mod terminal;
 pub mod tpch;
 
 pub use embedded::{Embedded, client_error};
+pub use pac_common::counted::Counted;
 pub use pac_exec::threads as runtime;

@@ -10,6 +10,7 @@ mod stores;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches};
+use pacflight::Counted;
 use pacflight::client_error;
 use pacflight::terminal::printable;
 use pacflight_client::Error;
@@ -17,7 +18,7 @@ use pacflight_client::Error;
 use arguments::{Arguments, Command};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Counted<mimalloc::MiMalloc> = Counted(mimalloc::MiMalloc);
 
 fn main() -> ExitCode {
     let matches = Arguments::command().get_matches();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use pac_catalog::store::{FileStore, Store};
 use pac_common::{Error, Result};
-use pac_engine::{Config, SetPassword};
+use pac_engine::{Config, SetPassword, set_admin_password};
 use pacflight_executor::{ClusterTls, EtcdOptions, ExecutorOptions, Schedulers};
 use pacflight_scheduler::{ClusterOptions, Scheduler, SchedulerOptions};
 use tokio_util::sync::CancellationToken;
@@ -104,6 +104,7 @@ pub async fn scheduler(arguments: SchedulerArgs) -> Result<()> {
         audit_max_records: arguments.audit_max_records,
         ..Config::new(open_store(&arguments.data_dir, etcd)?, Some(warehouse))
     };
+    let store = Arc::clone(&engine.store);
     let tls = inputs::read_pair(arguments.tls_cert.as_ref(), arguments.tls_key.as_ref())?;
     let options = SchedulerOptions {
         engine,
@@ -114,10 +115,9 @@ pub async fn scheduler(arguments: SchedulerArgs) -> Result<()> {
         cluster,
     };
     let scheduler = Scheduler::start(options, stop).await?;
-    if let Some(password) = scheduler
-        .engine
-        .set_admin_password(secret("PACFLIGHT_ADMIN_PASSWORD")?, SetPassword::IfNoAdmin)
-        .await?
+    if let Some(password) =
+        set_admin_password(&store, secret("PACFLIGHT_ADMIN_PASSWORD")?, SetPassword::IfNoAdmin)
+            .await?
     {
         say(format_args!("The user admin has the password {password} (shown only this once)"));
     }

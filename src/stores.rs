@@ -11,7 +11,7 @@ use futures::{Stream, TryStreamExt};
 use pac_catalog::backup::{self, Restored};
 use pac_catalog::store::{FileStore, Store};
 use pac_common::{Error, Result};
-use pac_engine::{Config, Engine, SetPassword};
+use pac_engine::{Config, SetPassword, set_admin_password};
 use pac_storage::sources::StoreRegistry;
 use pac_storage::warehouse::Warehouse;
 use pacflight::client_error;
@@ -116,12 +116,8 @@ pub async fn restore(arguments: RestoreArgs) -> Result<()> {
 }
 
 pub async fn reset_admin_password(store: StoreLocation) -> Result<()> {
-    let engine = Engine::open(Config::new(store.open_existing()?, None)).await?;
-    engine.close().await?;
-    match engine
-        .set_admin_password(secret("PACFLIGHT_ADMIN_PASSWORD")?, SetPassword::Always)
-        .await?
-    {
+    let password = secret("PACFLIGHT_ADMIN_PASSWORD")?;
+    match set_admin_password(&store.open_existing()?, password, SetPassword::Always).await? {
         Some(password) => {
             say(format_args!("The user admin has the password {password} (shown only this once)"))
         }

@@ -25,7 +25,7 @@ use clap::{Parser, Subcommand};
 use report::Report;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: pacflight::Counted<mimalloc::MiMalloc> = pacflight::Counted(mimalloc::MiMalloc);
 
 /// Any error will do, since it is only printed.
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;

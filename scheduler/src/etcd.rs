@@ -205,13 +205,23 @@ impl Store for EtcdStore {
             writes =
                 writes.chunks(64).map(|writes| TxnOp::txn(Txn::new().and_then(writes))).collect();
         }
-        let transaction =
-            &Txn::new().when(conditions).and_then(writes).or_else([TxnOp::get(mark, None)]);
+        let transaction = &Txn::new()
+            .when(conditions)
+            .and_then(writes)
+            .or_else([TxnOp::get(mark.as_str(), None)]);
         let reply =
             self.etcd.call(|mut client| async move { client.txn(transaction.clone()).await }).await;
         let reply = match (reply, deleted) {
             (Err(Error::Full(_)), Some(keys)) => {
                 return self.delete_each(keys).await.map(|()| true);
+            }
+            // The transaction that crosses the quota is made, and reported as refused.
+            (Err(full @ Error::Full(_)), None) if needs_mark => {
+                let mark = mark.as_str();
+                let found =
+                    self.etcd.call(|mut client| async move { client.get(mark, None).await }).await;
+                let found = found.map_err(|_| Error::InDoubt(full.to_string()))?;
+                return if found.count() > 0 { Ok(true) } else { Err(full) };
             }
             (reply, _) => reply?,
         };

@@ -13,6 +13,7 @@ use ballista_core::serde::scheduler::PartitionLocation;
 use ballista_scheduler::cluster::ClusterStateEvent;
 use ballista_scheduler::scheduler_server::SchedulerServer;
 use datafusion::error::DataFusionError;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit};
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -88,6 +89,14 @@ pub async fn attempt(
     });
     let tls = tls.clone();
 
+    let pool = &state.runtime_env().memory_pool;
+    let memory = MemoryConsumer::new("a job's result").register(pool);
+    // The plan that reads the result needs room too.
+    let most = if let MemoryLimit::Finite(bytes) = pool.memory_limit() {
+        BUFFERED_BYTES.min(bytes / 4)
+    } else {
+        BUFFERED_BYTES
+    };
     let fetch_start = async {
         let mut rest = futures::stream::iter(
             job.finish().await.map_err(|error| error.map_or_else(lost, Failure::Final))?,
@@ -97,11 +106,10 @@ pub async fn attempt(
         .boxed()
         .fuse();
         let mut start = Vec::new();
-        let mut bytes = 0;
-        while bytes < BUFFERED_BYTES
-            && let Some(batch) = rest.try_next().await.map_err(|_| lost())?
-        {
-            bytes += batch.get_array_memory_size();
+        let mut has_room = true;
+        while has_room && let Some(batch) = rest.try_next().await.map_err(|_| lost())? {
+            has_room =
+                memory.try_grow(batch.get_array_memory_size()).is_ok() && memory.size() < most;
             start.push(Ok(batch));
         }
         Ok((start, rest))
@@ -117,7 +125,7 @@ pub async fn attempt(
     }
     let (start, rest) = fetched?;
     let rest = rest.map_err(move |_| {
-        let _files_are_kept_by = &job;
+        let _kept_until_the_end = (&job, &memory);
         Error::Unavailable(
             "an executor was lost while it sent a large result; run the query again".into(),
         )

@@ -32,11 +32,11 @@ impl Members {
         Self { timeout, heard: Mutex::default() }
     }
 
-    /// Returns whether the executor's last report came on another connection, which has broken.
+    /// Returns whether the executor's last report came on another connection, which has broken, or is forgotten.
     pub fn note(&self, report: ExecutorInfo, from: Option<SocketAddr>) -> bool {
         let last =
             self.heard.lock().insert(report.id.clone(), Heard { report, at: Instant::now(), from });
-        last.is_some_and(|last| last.from != from)
+        last.is_none_or(|last| last.from != from)
     }
 
     /// The reports of those that are not lost.

@@ -52,7 +52,7 @@ pub struct ClusterOptions {
 
 /// A scheduler that has its ports and its store, and takes no client yet.
 pub struct Scheduler {
-    pub engine: Arc<Engine>,
+    engine: Arc<Engine>,
     /// For clients: `grpc://` or `grpc+tls://`.
     pub url: String,
     pub cluster_address: Option<SocketAddr>,

@@ -322,6 +322,7 @@ def test_a_reset_in_etcd_ends_the_admins_sessions(
     store: tuple[str, ...], tmp_path: Path
 ) -> None:
     with Scheduler(tmp_path, *store) as scheduler, scheduler.connect() as admin:
+        fetch(admin, "CREATE TABLE t AS SELECT 1 AS n")
         env = {"PACFLIGHT_ADMIN_PASSWORD": "a new password"}
         assert rows(run("reset-admin-password", *store, env=env)) == []
         with pytest.raises(dbapi.Error, match="UNAUTHENTICATED"):

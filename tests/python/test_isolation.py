@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
+import pyarrow as pa
 import pytest
 from harness import PASSWORD, Scheduler, failure, fetch, wait_until
 from mishaps import capped, processor_seconds
@@ -80,6 +81,12 @@ TOO_MUCH = {
     "cube": (
         f"SELECT 1 FROM places GROUP BY CUBE ({each('x + #', 24)})",
         "4096 grouping sets",
+    ),
+    "doubled text": (
+        layered(
+            ["SELECT id, x, upper(s || s) AS s FROM {}"] * 32, "people", "count(s)"
+        ),
+        "512 MiB",
     ),
     "long": ("SELECT 1" + " " * (1 << 20), "longer than 1 MiB"),
     "doubling": (
@@ -261,6 +268,34 @@ def test_an_analysts_calls_are_limited(server):
                 )
             )
     assert_serves_others(server)
+
+
+def test_private_values_that_grow_too_much_are_null(server):
+    grown = "SELECT count(repeat(s, 4000000 * x)) AS n FROM people WHERE x > 0"
+    assert server.rows(grown, user=server.add_analyst()) in ([{"n": 0}], [{"n": None}])
+
+
+def test_an_analysts_parameters_cannot_be_compressed(server):
+    with (
+        flight.connect(server.url) as client,
+        server.connect(user := server.add_analyst()) as analyst,
+    ):
+        with pytest.raises(Exception, match="plain values"):
+            fetch(analyst, "SELECT ?", [[1]])
+        token = client.authenticate_basic_token(user, PASSWORD)
+        options = flight.FlightCallOptions(
+            headers=[token], write_options=pa.ipc.IpcWriteOptions(compression="zstd")
+        )
+        name = b"type.googleapis.com/arrow.flight.protocol.sql.CommandPreparedStatementQuery"
+        zeros = pa.table({"text": ["0" * (50 << 20)]})
+        with pytest.raises(Exception, match="uncompressed"):
+            writer, _ = client.do_put(
+                flight.FlightDescriptor.for_command(b"\n%c%s" % (len(name), name)),
+                zeros.schema,
+                options,
+            )
+            writer.write_table(zeros)
+            writer.close()
 
 
 def test_one_user_fills_only_a_share_of_the_audit_log(server):

@@ -1,6 +1,7 @@
 //! Passwords, the throttle on guessing them, and the tokens of signed-in sessions.
 
 use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use argon2::password_hash::{PasswordHash, SaltString};
@@ -10,7 +11,7 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use pac_common::{Error, Result, invalid};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::catalog::User;
 use crate::settings::Overrides;
@@ -64,7 +65,11 @@ pub async fn is_password_of(user: Option<&User>, password: &str) -> Result<bool>
 
 /// Failed sign-ins by user and address, so that a stranger cannot lock a user out.
 #[derive(Default)]
-pub struct Throttle(Mutex<HashMap<blake3::Hash, Failures>>);
+pub struct Throttle {
+    failures: Mutex<HashMap<blake3::Hash, Failures>>,
+    /// By address, and by whether the name is an admin's.
+    queues: Mutex<HashMap<(String, bool), Weak<Semaphore>>>,
+}
 
 /// The failed sign-ins of one user from one address.
 #[derive(Clone, Copy)]
@@ -78,10 +83,23 @@ impl Throttle {
         blake3::hash(format!("{peer} {user}").as_bytes())
     }
 
+    /// One address has one password checked at a time, so its flood delays no other.
+    pub async fn turn(&self, peer: &str, is_admin: bool) -> Option<OwnedSemaphorePermit> {
+        let queue = {
+            let mut queues = self.queues.lock();
+            queues.retain(|_, queue| queue.strong_count() > 0);
+            let known = queues.entry((peer.to_owned(), is_admin)).or_default();
+            let queue = known.upgrade().unwrap_or_else(|| Arc::new(Semaphore::new(1)));
+            *known = Arc::downgrade(&queue);
+            queue
+        };
+        queue.acquire_owned().await.ok()
+    }
+
     /// After five failures, each further one doubles the wait.
     pub fn check(&self, user: &str, peer: &str) -> Result<()> {
         let Some(&Failures { count: failures @ FREE_FAILURES.., last }) =
-            self.0.lock().get(&Self::key(user, peer))
+            self.failures.lock().get(&Self::key(user, peer))
         else {
             return Ok(());
         };
@@ -97,7 +115,7 @@ impl Throttle {
 
     /// Counts a failure, or forgets the earlier ones after a success.
     pub fn note(&self, user: &str, peer: &str, succeeded: bool) {
-        let mut failures = self.0.lock();
+        let mut failures = self.failures.lock();
         failures.retain(|key, known| {
             known.last.elapsed() < FORGET_AFTER && !(succeeded && *key == Self::key(user, peer))
         });

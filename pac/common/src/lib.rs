@@ -4,6 +4,7 @@
 //! **Internal to pacflight**: any release may change this crate.
 
 pub mod columns;
+pub mod counted;
 mod error;
 pub mod fresh;
 pub mod meter;

@@ -16,9 +16,8 @@ use crate::{Code, Error, Result};
 
 /// One statement's allowance, in processor time. A build without optimisation is that much slower.
 const SECONDS: f64 = if cfg!(debug_assertions) { 12.0 } else { 0.6 };
-/// And in memory that the thread is the first to touch.
+/// And in memory, where the process allocates through [`crate::counted::Counted`].
 const BYTES: f64 = (128 << 20) as f64;
-const PAGE_BYTES: f64 = 4096.0;
 /// Beyond this part of either, a statement is heavy, and each user plans one of those at a time.
 const HEAVY: f64 = 0.1;
 /// Asking the system costs more than a step.
@@ -45,10 +44,7 @@ impl Usage {
     fn now() -> Self {
         let Ok(usage) = getrusage(THREAD) else { return Self::default() };
         let micros = (usage.user_time() + usage.system_time()).num_microseconds();
-        Self {
-            time: micros as f64 / 1e6 / SECONDS,
-            memory: usage.minor_page_faults() as f64 * PAGE_BYTES / BYTES,
-        }
+        Self { time: micros as f64 / 1e6 / SECONDS, memory: crate::counted::held() as f64 / BYTES }
     }
 }
 
@@ -99,16 +95,17 @@ impl Meter {
 
     fn check(&mut self) -> Result<()> {
         self.read();
+        // It names one allowance, since their number can follow from private tables' files.
         let refuse = |limit: String| {
             let detail = format!("planning the statement takes more than {limit}");
             let hint = "nest less deeply, select fewer expressions, or split the statement";
             Err(Code::TooComplex.refuse(detail, hint).into())
         };
         if self.spent.time > self.allowances {
-            return refuse(format!("{:.1} s", SECONDS * self.allowances));
+            return refuse(format!("{SECONDS} s"));
         }
         if self.spent.memory > self.allowances {
-            return refuse(format!("{:.0} MiB", BYTES * self.allowances / f64::from(1 << 20)));
+            return refuse(format!("{} MiB", BYTES / f64::from(1 << 20)));
         }
         while !(self.is_cancelled)() {
             if self.heavy_turn.is_some() || self.spent.time.max(self.spent.memory) < HEAVY {

@@ -40,4 +40,4 @@ pub use engine::Engine;
 pub use information_schema::TableInfo;
 pub use outcome::{Description, Outcome, Receipt};
 pub use session::Session;
-pub use sign_in::SetPassword;
+pub use sign_in::{SetPassword, set_admin_password};

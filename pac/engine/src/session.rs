@@ -29,6 +29,7 @@ pub struct Session {
     identity: Identity,
     /// Its user's name and kind, and whether it roams, as they were when it was looked up.
     user: String,
+    user_id: String,
     is_admin: bool,
     roams: bool,
 }
@@ -40,6 +41,7 @@ impl Engine {
             engine: Arc::clone(self),
             identity: Identity::embedded(),
             user: "admin".into(),
+            user_id: String::new(),
             is_admin: true,
             roams: false,
         }
@@ -53,6 +55,7 @@ impl Engine {
             engine: Arc::clone(self),
             identity,
             user: signed_in.user,
+            user_id: user.id,
             is_admin: user.admin,
             roams: signed_in.roams,
         })
@@ -71,6 +74,15 @@ impl Session {
 
     pub fn user(&self) -> &str {
         &self.user
+    }
+
+    /// A hash of `bytes` that any scheduler can make for this session, and its user cannot.
+    pub fn seal(&self, bytes: &[u8]) -> blake3::Hash {
+        let key = blake3::derive_key(
+            "pacflight handle 1",
+            format!("{} {}", self.user_id, self.id()).as_bytes(),
+        );
+        blake3::keyed_hash(&key, bytes)
     }
 
     pub fn is_admin(&self) -> bool {

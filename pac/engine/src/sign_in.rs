@@ -1,16 +1,20 @@
 //! From a proof of who someone is to the token of a session.
 
+use std::sync::Arc;
+
 use chrono::Utc;
 use pac_catalog::audit::{self, Author, Record, Shelf, Verdict};
 use pac_catalog::auth::{self, Principal, SignedIn};
 use pac_catalog::budget::Budget;
 use pac_catalog::catalog::{Catalog, User};
-use pac_catalog::store::Transaction;
+use pac_catalog::migrations;
+use pac_catalog::store::{Store, Transaction};
+use pac_catalog::versions::CatalogStore;
 use pac_common::{Error, Result, new_id};
 
 use crate::engine::Engine;
 
-/// When [`Engine::set_admin_password`] takes effect.
+/// When [`set_admin_password`] takes effect.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum SetPassword {
     Always,
@@ -26,10 +30,12 @@ impl Engine {
     async fn check_password(&self, name: &str, password: &str, peer: &str) -> Result<Principal> {
         self.throttle.check(name, peer)?;
         let user = self.catalog.current().await?.users.get(name).cloned();
-        let is_right = auth::is_password_of(user.as_ref(), password).await?;
+        let turn = self.throttle.turn(peer, user.as_ref().is_some_and(|user| user.admin)).await;
         // Guesses that were sent together must not all get an answer.
         self.throttle.check(name, peer)?;
+        let is_right = auth::is_password_of(user.as_ref(), password).await?;
         self.throttle.note(name, peer, is_right);
+        drop(turn);
         self.metrics.sign_in(is_right);
         // An unknown name is left out: it may be a mistyped password.
         let known = if user.is_some() { name } else { "" };
@@ -73,45 +79,47 @@ impl Engine {
         }
         Ok(token)
     }
+}
 
-    /// Sets the password of the user `admin`, creating them if need be. Returns the password if it
-    /// made one up.
-    pub async fn set_admin_password(
-        &self,
-        password: Option<String>,
-        when: SetPassword,
-    ) -> Result<Option<String>> {
-        let is_needless = |catalog: &Catalog| {
-            when == SetPassword::IfNoAdmin && catalog.users.values().any(|user| user.admin)
-        };
-        if is_needless(&*self.catalog.current().await?) {
+/// Sets the password of the user `admin`, creating them if need be. Returns the password if it
+/// made one up.
+pub async fn set_admin_password(
+    store: &Arc<dyn Store>,
+    password: Option<String>,
+    when: SetPassword,
+) -> Result<Option<String>> {
+    migrations::bring_up_to_date(store.as_ref()).await?;
+    let catalogs = CatalogStore::new(Arc::clone(store));
+    let is_needless = |catalog: &Catalog| {
+        when == SetPassword::IfNoAdmin && catalog.users.values().any(|user| user.admin)
+    };
+    if is_needless(&*catalogs.current().await?) {
+        return Ok(None);
+    }
+    let is_made_up = password.is_none();
+    let password = password.unwrap_or_else(auth::random_secret::<15>);
+    let hash = auth::hash_password(&password).await?;
+    let set = |catalog: &mut Catalog| {
+        // Another scheduler may have made an admin meanwhile.
+        if is_needless(catalog) {
             return Ok(None);
         }
-        let is_made_up = password.is_none();
-        let password = password.unwrap_or_else(auth::random_secret::<15>);
-        let hash = auth::hash_password(&password).await?;
-        let set = |catalog: &mut Catalog| {
-            // Another scheduler may have made an admin meanwhile.
-            if is_needless(catalog) {
-                return Ok(None);
-            }
-            let new = || User {
-                id: new_id(),
-                password: String::new(),
-                admin: true,
-                budget: Budget::UNLIMITED,
-                share: None,
-                settings: Default::default(),
-            };
-            let admin = catalog.users.entry("admin".to_owned()).or_insert_with(new);
-            admin.password.clone_from(&hash);
-            admin.admin = true;
-            Ok(is_made_up.then(|| password.clone()))
+        let new = || User {
+            id: new_id(),
+            password: String::new(),
+            admin: true,
+            budget: Budget::UNLIMITED,
+            share: None,
+            settings: Default::default(),
         };
-        let made_up = self.catalog.update(set).await?;
-        let record =
-            Record::now("", "/* the password of admin is set from the command line */".to_owned());
-        audit::append(self.store(), audit::LASTING, &record).await?;
-        Ok(made_up)
-    }
+        let admin = catalog.users.entry("admin".to_owned()).or_insert_with(new);
+        admin.password.clone_from(&hash);
+        admin.admin = true;
+        Ok(is_made_up.then(|| password.clone()))
+    };
+    let made_up = catalogs.update(set).await?;
+    let record =
+        Record::now("", "/* the password of admin is set from the command line */".to_owned());
+    audit::append(store.as_ref(), audit::LASTING, &record).await?;
+    Ok(made_up)
 }

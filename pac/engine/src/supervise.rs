@@ -238,9 +238,13 @@ impl Supervisor {
         let (record, shelf) = self.context.trail.record(Some(outcome.receipt.verdict), None).await;
         let Err(error) = self.store(&record, shelf).await else { return (Ok(outcome), record) };
         // A change has happened, a payment has left a record, and an admin must be able to make room.
-        let is_admins_way_out =
-            self.context.user.admin && shelf == Shelf::Free && matches!(error, Error::Full(_));
-        if self.context.trail.is_change() || record.verdict == Verdict::Private || is_admins_way_out
+        let is_backup = self.purpose == Purpose::Backup;
+        let is_admins_way_out = self.context.user.admin
+            && (shelf == Shelf::Free || is_backup)
+            && matches!(error, Error::Full(_));
+        if (self.context.trail.is_change() && !is_backup)
+            || record.verdict == Verdict::Private
+            || is_admins_way_out
         {
             return (Ok(outcome), record);
         }

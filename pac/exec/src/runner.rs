@@ -16,7 +16,7 @@ use futures::TryStreamExt;
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
 use pac_common::plans::any_node;
-use pac_common::{Result, meter, new_id};
+use pac_common::{Error, Result, meter, new_id};
 use pac_sql::{PlanKind, Verified, verify_public, with_copyable_values};
 use pac_storage::sources::{FileTable, Format, Snapshot};
 use pac_storage::upload::{Upload, write_parquet};
@@ -30,6 +30,8 @@ use crate::tune::tune;
 
 /// Rows up to this size travel inside a plan.
 const MAX_INLINE_BYTES: usize = 256 << 10;
+/// And up to this one if they must.
+const MAX_PLAN_BYTES: usize = 16 << 20;
 
 /// What plans run on.
 #[derive(Clone)]
@@ -84,6 +86,7 @@ impl Runner {
     pub async fn tune_public(&self, plan: &LogicalPlan) -> Result<Tuned> {
         let _planning = meter::planning();
         let Tuned { plan, runner } = self.tune(self.optimize(plan)?).await?;
+        pac_sql::check_row_width(&plan)?;
         Ok(Tuned { plan: with_copyable_values(plan)?, runner })
     }
 
@@ -162,8 +165,14 @@ impl Runner {
         let id = new_id();
         let path = warehouse.path(&["scratch", &format!("{id}.parquet")]);
         self.scratch.files.lock().push(path.clone());
-        let rows = futures::stream::iter(batches.into_iter().map(Ok));
-        write_parquet(Upload::new(&warehouse.store, &path), Arc::clone(&schema), rows).await?;
+        let rows = futures::stream::iter(batches.clone().into_iter().map(Ok));
+        match write_parquet(Upload::new(&warehouse.store, &path), Arc::clone(&schema), rows).await {
+            // These rows are paid for, and a plan can still hold them.
+            Err(Error::Full(_)) if bytes <= MAX_PLAN_BYTES => {
+                return Ok(Arc::new(MemTable::try_new(schema, vec![batches])?));
+            }
+            written => written?,
+        };
         Ok(Arc::new(FileTable {
             id,
             schema,

@@ -136,6 +136,11 @@ fn pairs_formula(name: &str) -> Option<Formula> {
     })
 }
 
+/// Whether no value of the function `name` has more than [`MAX_VALUE_BYTES`].
+pub fn limits_size(name: &str) -> bool {
+    size_formula(name).is_some()
+}
+
 /// Whether [`within_limits`] has anything to say of the function `name`.
 pub fn is_limited(name: &str) -> bool {
     size_formula(name).or(pairs_formula(name)).is_some()
@@ -147,7 +152,9 @@ pub fn within_limits(
     call: ScalarFunctionArgs,
     invoke: impl Fn(ScalarFunctionArgs) -> Result<ColumnarValue>,
 ) -> Result<ColumnarValue> {
-    if !is_limited(name) {
+    let is_empty =
+        |value: &ColumnarValue| matches!(value, ColumnarValue::Array(values) if values.is_empty());
+    if !is_limited(name) || call.args.iter().any(is_empty) {
         return invoke(call);
     }
     let array = |value: &ColumnarValue| match value {

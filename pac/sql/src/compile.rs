@@ -76,6 +76,7 @@ pub fn compile(plan: LogicalPlan, state: &SessionState, privacy: &Privacy) -> Re
             stage.plan = make_plan_total(std::mem::take(&mut stage.plan))?;
             may_give_nulls |= may_fail;
         }
+        crate::work::check_row_width(&stage.plan)?;
         // The plan that runs is verified again. This is for a refusal that costs nothing.
         verify::check_job(&stage.plan, &stage.bare_columns(), privacy)?;
     }

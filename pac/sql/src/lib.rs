@@ -34,4 +34,6 @@ pub use mechanism::Phase;
 pub use settings::{Level, Output, Privacy};
 pub use stage::{Stage, StageTable};
 pub use verified::{Job, PlanKind, PublicPlan, Runner, Verified, verify_job, verify_public};
-pub use work::{PublicFacts, PublicRows, Work, fitting_batch_rows, with_copyable_values};
+pub use work::{
+    PublicFacts, PublicRows, Work, check_row_width, fitting_batch_rows, with_copyable_values,
+};

@@ -33,7 +33,10 @@ impl Upload {
 
     pub async fn finish(mut self) -> Result<()> {
         let Some(mut writer) = self.writer.take() else { return Ok(()) };
-        writer.shutdown().await.map_err(|error| write_error(&self.path, &error))
+        // A caller that is cancelled now would leave the parts.
+        tokio::spawn(async move { writer.shutdown().await })
+            .await?
+            .map_err(|error| write_error(&self.path, &error))
     }
 }
 

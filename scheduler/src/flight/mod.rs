@@ -10,6 +10,7 @@ mod catalog;
 mod gate;
 mod handles;
 mod portable;
+mod received;
 mod schemas;
 mod sql_info;
 mod statements;

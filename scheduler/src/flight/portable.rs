@@ -1,6 +1,6 @@
 //! Handles that carry their statement, so that a proxy may send them to any scheduler.
 //!
-//! None is signed: a forged one can only run what its user could have sent.
+//! Each ends in a seal, so it works for its own session only, and holds nothing unchecked.
 
 use std::collections::HashMap;
 
@@ -22,9 +22,6 @@ pub struct Handle {
     pub issuer: String,
     #[prost(string, tag = "2")]
     pub name: String,
-    /// A hash of its session's id.
-    #[prost(bytes = "vec", tag = "3")]
-    session: Vec<u8>,
     #[prost(message, optional, tag = "4")]
     statement: Option<Encoded>,
     /// The metadata of a statement that has run already.
@@ -72,25 +69,15 @@ impl Bound {
     }
 }
 
-fn mark_of(session: &Session) -> Vec<u8> {
-    blake3::hash(session.id().as_bytes()).as_bytes()[..16].to_vec()
-}
-
 impl Handle {
-    pub fn new(issuer: &str, session: &Session) -> Self {
-        Self {
-            issuer: issuer.to_owned(),
-            name: pac_common::new_id(),
-            session: mark_of(session),
-            ..Self::default()
-        }
+    pub fn new(issuer: &str) -> Self {
+        Self { issuer: issuer.to_owned(), name: pac_common::new_id(), ..Self::default() }
     }
 
     /// `None` unless `bytes` are a handle of this session.
     pub fn read(session: &Session, bytes: &[u8]) -> Option<Self> {
-        let is_sound =
-            |handle: &Self| handle.session == mark_of(session) && handle.name.len() <= 32;
-        (bytes.len() <= 2 * MAX_BYTES).then(|| Self::decode(bytes).ok())?.filter(is_sound)
+        let (content, seal) = bytes.split_last_chunk::<{ blake3::OUT_LEN }>()?;
+        (session.seal(content) == *seal).then(|| Self::decode(content).ok())?
     }
 
     /// It carries `statement`, unless that is too large.
@@ -110,7 +97,9 @@ impl Handle {
         Some(Bound { sql: sql.clone(), rows: rows.iter().map(decode).collect::<Option<_>>()? })
     }
 
-    pub fn to_bytes(&self) -> Bytes {
-        self.encode_to_vec().into()
+    pub fn sealed(&self, session: &Session) -> Bytes {
+        let mut bytes = self.encode_to_vec();
+        bytes.extend(session.seal(&bytes).as_bytes());
+        bytes.into()
     }
 }

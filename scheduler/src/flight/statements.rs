@@ -5,8 +5,6 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
-use arrow_flight::decode::FlightRecordBatchStream;
-use arrow_flight::error::FlightError;
 use arrow_flight::sql::{
     ActionCreatePreparedStatementResult, Command, CommandStatementIngest,
     DoPutPreparedStatementResult, DoPutUpdateResult, ProstMessageExt, TableExistsOption,
@@ -24,10 +22,9 @@ use tonic::Status;
 
 use super::handles::Handles;
 use super::portable::{Bound, Handle};
+use super::received::{batches, parameter_rows, unreadable};
 use super::schemas;
 use super::wire::{self, DataStream, status};
-
-const MAX_PARAMETER_BYTES: usize = 16 << 20;
 
 /// What redeeming a ticket does.
 enum TicketWork {
@@ -69,42 +66,6 @@ pub async fn result_schema(session: &Session, sql: &str) -> Result<Schema, Statu
     Ok(schemas::of_result(&session.describe(sql, None).await.map_err(status)?))
 }
 
-fn batches(data: DataStream) -> FlightRecordBatchStream {
-    // The message with the command may hold nothing else.
-    FlightRecordBatchStream::new_from_flight_data(
-        data.try_filter(|message| std::future::ready(!message.data_header.is_empty()))
-            .map_err(FlightError::from),
-    )
-}
-
-fn unreadable(error: FlightError) -> Error {
-    Error::Invalid(format!("cannot read the rows that the client sent: {error}"))
-}
-
-/// Each row's values by position.
-async fn parameter_rows(data: DataStream) -> Result<Vec<Vec<ScalarValue>>, Error> {
-    let mut batches = batches(data);
-    let mut rows = Vec::new();
-    let mut bytes = 0;
-    while let Some(batch) = batches.try_next().await.map_err(unreadable)? {
-        for row in (0..batch.num_rows()).filter(|_| batch.num_columns() > 0) {
-            let values = batch
-                .columns()
-                .iter()
-                .map(|values| ScalarValue::try_from_array(values, row))
-                .collect::<Result<Vec<_>, _>>()?;
-            bytes += ScalarValue::size_of_vec(&values);
-            if bytes > MAX_PARAMETER_BYTES {
-                return Err(Error::Invalid(
-                    "the parameters are larger than 16 MiB; load many rows by bulk ingest".into(),
-                ));
-            }
-            rows.push(values);
-        }
-    }
-    Ok(rows)
-}
-
 /// Runs a statement to its end, and counts the rows written.
 async fn update(
     session: &Session,
@@ -137,7 +98,7 @@ async fn ingest(
         )));
     }
     let options = command.table_definition_options.unwrap_or_default();
-    let mut batches = batches(data);
+    let mut batches = batches(session, data);
     let first: Option<RecordBatch> = batches.try_next().await.map_err(unreadable)?;
     let schema = batches
         .schema()
@@ -174,8 +135,7 @@ impl Statements {
         sql: String,
     ) -> Result<ActionCreatePreparedStatementResult, Status> {
         let description = session.describe(&sql, None).await.map_err(status)?;
-        let handle =
-            self.keep(session, Handle::new(&self.issuer, session), Bound { sql, rows: Vec::new() });
+        let handle = self.keep(session, Handle::new(&self.issuer), Bound { sql, rows: Vec::new() });
         Ok(ActionCreatePreparedStatementResult {
             prepared_statement_handle: handle,
             dataset_schema: wire::encode_schema(&schemas::of_result(&description))?,
@@ -191,7 +151,7 @@ impl Statements {
         let bytes = statement.bytes();
         self.prepared.remove(session, &handle.name);
         self.prepared.add(session, &handle.name, statement, bytes);
-        handle.to_bytes()
+        handle.sealed(session)
     }
 
     /// Older drivers keep their first handle, and rely on the parameters that are remembered here.
@@ -245,7 +205,7 @@ impl Statements {
             .map_err(status)?;
         let schema = schemas::of_result(&description);
         let bytes = statement.bytes() + schema.fields().size();
-        let mut handle = Handle::new(&self.issuer, session);
+        let mut handle = Handle::new(&self.issuer);
         let work = if description.result.is_some() {
             handle = handle.carrying(&statement);
             TicketWork::Query(statement, Some(schema.clone()))
@@ -265,7 +225,7 @@ impl Statements {
         );
         Ok((
             schema,
-            TicketStatementQuery { statement_handle: handle.to_bytes() }
+            TicketStatementQuery { statement_handle: handle.sealed(session) }
                 .as_any()
                 .encode_to_vec()
                 .into(),
@@ -349,12 +309,12 @@ impl Statements {
             Command::CommandStatementIngest(command) => ingest(session, command, data).await,
             Command::CommandPreparedStatementUpdate(command) => {
                 let prepared = self.prepared(session, &command.prepared_statement_handle)?;
-                let rows = parameter_rows(data).await.map_err(status)?;
+                let rows = parameter_rows(session, data).await.map_err(status)?;
                 update(session, &prepared.sql, if rows.is_empty() { prepared.rows } else { rows })
                     .await
             }
             Command::CommandPreparedStatementQuery(command) => {
-                let rows = parameter_rows(data).await.map_err(status)?;
+                let rows = parameter_rows(session, data).await.map_err(status)?;
                 let handle = self.bind(session, &command.prepared_statement_handle, rows).await?;
                 return Ok(DoPutPreparedStatementResult {
                     prepared_statement_handle: Some(handle),

@@ -15,8 +15,28 @@ use datafusion::logical_expr::{ColumnarValue, Expr, ExprSchemable};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use pac_common::plans::column;
 use pac_core::mask::WORLDS;
+use pac_mends::growth::bytes_of;
 
 use super::lanes;
+
+/// What a row's value may have beyond four times its arguments. A limit for the batch would let
+/// one unit's rows decide on another's.
+const MAX_GROWTH_BYTES: f64 = (32 << 10) as f64;
+
+/// Whether any of `values` is beyond that.
+fn has_outgrown(values: &ArrayRef, arguments: &RecordBatch) -> bool {
+    if values.data_type().is_primitive() || values.data_type() == &DataType::Boolean {
+        return false;
+    }
+    let Ok(mut excess) = bytes_of(values) else { return true };
+    let is_beyond = |excess: &[f64]| excess.iter().any(|&bytes| bytes > MAX_GROWTH_BYTES);
+    if is_beyond(&excess) {
+        for given in arguments.columns().iter().flat_map(bytes_of) {
+            excess.iter_mut().zip(given).for_each(|(excess, given)| *excess -= 4.0 * given);
+        }
+    }
+    is_beyond(&excess)
+}
 
 /// An expression over numbered parameters, compiled to run in every world or to survive failures.
 #[derive(Clone, Debug)]
@@ -109,7 +129,11 @@ impl Closure {
             values => values.into_array(rows).ok(),
         };
         match catch_unwind(AssertUnwindSafe(evaluate)) {
-            Ok(Some(values)) if values.len() == rows && values.data_type() == &self.result => {
+            Ok(Some(values))
+                if values.len() == rows
+                    && values.data_type() == &self.result
+                    && !has_outgrown(&values, &batch) =>
+            {
                 pieces.push(values)
             }
             _ if rows <= 1 || self.parameters.is_empty() => {

@@ -4,6 +4,7 @@ use arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
+use pac_mends::growth;
 
 use super::BATCH_ROWS;
 use crate::functions::Op;
@@ -50,6 +51,8 @@ pub struct Cost {
     pub largest: f64,
     /// What a length that is no constant is taken to be.
     pub unknown_length: f64,
+    /// What a value is taken to have at most, if its function or the memory limit bounds it.
+    pub largest_made: f64,
 }
 
 pub fn is_fixed(data_type: &DataType) -> bool {
@@ -82,7 +85,14 @@ fn compiling(pattern: &Expr) -> (f64, bool) {
 
 impl Cost {
     pub fn on(rows: f64) -> Self {
-        Self { rows, for_each_row: 0.0, for_any_row: 0.0, largest: 0.0, unknown_length: 1000.0 }
+        Self {
+            rows,
+            for_each_row: 0.0,
+            for_any_row: 0.0,
+            largest: 0.0,
+            unknown_length: 1000.0,
+            largest_made: f64::INFINITY,
+        }
     }
 
     /// Adds the cost of `expr` over columns of these `sizes`, and returns the size of its value.
@@ -139,7 +149,8 @@ impl Cost {
             _ if !is_text(expr) => 8.0,
             (Expr::Case(_), _) => widest,
             (Expr::ScalarFunction(call), None) => {
-                grown(call.name(), &call.args, &operands, self.unknown_length)
+                let size = grown(call.name(), &call.args, &operands, self.unknown_length);
+                if growth::limits_size(call.name()) { size.min(self.largest_made) } else { size }
             }
             _ => all.max(STORED_BYTES),
         };
@@ -164,7 +175,7 @@ impl Cost {
         self.for_each_row += NODE_SECONDS;
         let is_ours = first.is_some_and(|first| Op::of(first).is_some());
         let is_list = matches!(function, "array_agg" | "string_agg") && !is_ours;
-        if is_list { 2.0 * widest * self.rows } else { widest }
+        if is_list { (2.0 * widest * self.rows).min(self.largest_made) } else { widest }
     }
 
     /// The bytes' worth of work that comes from matching one operand against another.

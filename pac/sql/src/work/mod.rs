@@ -19,7 +19,7 @@ use crate::rewrite::pairs::{MAX_MATCHES, MAX_PAIRS, is_crowded};
 use expressions::{Cost, stored_size};
 
 pub use public::{PublicFacts, PublicRows};
-pub use width::{fitting_batch_rows, with_copyable_values};
+pub use width::{check_row_width, fitting_batch_rows, with_copyable_values};
 
 /// The rows that a unit is taken to have in one table.
 const OWN_ROWS: f64 = 32.0;

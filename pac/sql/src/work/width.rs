@@ -44,6 +44,7 @@ impl Widths {
         let computes = |expr: &Expr| expr.try_as_col().is_none();
         let mut cost = Cost::on(self.unknown);
         cost.unknown_length = self.unknown;
+        cost.largest_made = MAX_VALUE_BYTES as f64;
         let mut outputs = Vec::new();
         let mut bytes = 0.0;
         if expressions.iter().any(computes) {
@@ -54,12 +55,6 @@ impl Widths {
             let sizes: Vec<f64> = schema.fields().iter().map(known).collect();
             for expr in expressions.iter().filter(|expr| computes(expr)) {
                 let size = cost.size_of(expr, &schema, &sizes);
-                // Only a chain of `||` is held to no limit while it runs.
-                let is_chain = matches!(expr.clone().unalias(), Expr::BinaryExpr(_));
-                let size = size.min(
-                    MAX_VALUE_BYTES as f64
-                        * if is_chain { widest_multiple(expr, &self.of_column) } else { 1.0 },
-                );
                 outputs.push((expr.qualified_name().1, size));
                 bytes += size;
             }
@@ -77,42 +72,33 @@ impl Widths {
             let known = self.of_column.entry(name).or_default();
             *known = size.max(*known);
         }
-        Ok(RowCost {
-            bytes: bytes.max(cost.largest.min(MAX_VALUE_BYTES as f64)),
-            seconds: cost.for_each_row,
-        })
+        Ok(RowCost { bytes: bytes.max(cost.largest), seconds: cost.for_each_row })
     }
 }
 
-/// How many values of the largest size a chain of operators can put together.
-fn widest_multiple(chain: &Expr, of_column: &HashMap<String, f64>) -> f64 {
-    match chain {
-        Expr::Alias(alias) => widest_multiple(&alias.expr, of_column),
-        Expr::BinaryExpr(both) => {
-            widest_multiple(&both.left, of_column) + widest_multiple(&both.right, of_column)
-        }
-        Expr::Column(own) => {
-            of_column.get(&own.name).map_or(0.0, |size| size / MAX_VALUE_BYTES as f64).max(1.0)
-        }
-        _ => 1.0,
-    }
-}
-
-/// The most rows that a batch of `plan` should have. Refuses it if one row could be too large.
+/// The most rows that a batch of `plan` should have.
 pub fn fitting_batch_rows(plan: &LogicalPlan) -> Result<usize> {
     let mut usual = Widths::assuming(32.0);
-    let mut worst = Widths::assuming(MAX_VALUE_BYTES as f64);
     let mut rows = f64::MAX;
-    let mut widest: f64 = 0.0;
     let is_copied =
         |expr: &Expr| Ok(matches!(expr, Expr::ScalarFunction(call) if call.name() == "copyable"));
     plan.clone().transform_up_with_subqueries(|node| {
         let RowCost { bytes, seconds } = usual.pass(&node)?;
         rows = rows.min(BATCH_BYTES / bytes).min(BATCH_SECONDS / seconds);
-        widest = widest.max(worst.pass(&node)?.bytes);
         if node.expressions().iter().any(|expr| expr.exists(is_copied).unwrap_or(false)) {
             rows = rows.min(ROWS_OF_COPIES as f64);
         }
+        Ok(Transformed::no(node))
+    })?;
+    Ok((rows as usize).max(1))
+}
+
+/// Refuses `plan` if one row could be too large. A job must not have been tuned by statistics yet.
+pub fn check_row_width(plan: &LogicalPlan) -> Result<()> {
+    let mut worst = Widths::assuming(MAX_VALUE_BYTES as f64);
+    let mut widest: f64 = 0.0;
+    plan.clone().transform_up_with_subqueries(|node| {
+        widest = widest.max(worst.pass(&node)?.bytes);
         Ok(Transformed::no(node))
     })?;
     if widest > MAX_ROW_BYTES as f64 {
@@ -122,7 +108,7 @@ pub fn fitting_batch_rows(plan: &LogicalPlan) -> Result<usize> {
         );
         return Err(Code::TooComplex.refuse(detail, "compute fewer or shorter ones").into());
     }
-    Ok((rows as usize).max(1))
+    Ok(())
 }
 
 /// A public plan with a check on each value of unknown size that an operator may copy many times.

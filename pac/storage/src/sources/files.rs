@@ -28,7 +28,7 @@ use super::parquet::{Fit, StoredColumns};
 use super::{Footers, Format, Location, TextScan, parquet, partitions};
 
 /// Planning a scan of so many files takes what planning one statement may.
-const FILES_PER_ALLOWANCE: f64 = 1000.0;
+const FILES_PER_ALLOWANCE: usize = 1000;
 
 /// The store's record of which files make up a managed table.
 #[async_trait]
@@ -206,7 +206,12 @@ impl TableProvider for FileTable {
         let _reading = meter::pause();
         let folders = &self.schema.fields()[self.schema.fields().len() - self.partition_columns..];
         let files = self.files(state).await?;
-        meter::allow(files.len() as f64 / FILES_PER_ALLOWANCE);
+        // In coarse steps, so that no refusal tells how many files there are.
+        meter::allow(
+            (files.len() / FILES_PER_ALLOWANCE)
+                .checked_ilog2()
+                .map_or(0.0, |steps| 2f64.powi(steps as i32 + 1)),
+        );
         let files = files.iter().map(|file| partitions::with_values(&self.location, file, folders));
         let mut files = files.collect::<Result<Vec<_>>>()?;
         if state.config_options().execution.parquet.pruning {

@@ -5,7 +5,7 @@
 
 use arrow::datatypes::DataType;
 use datafusion::functions::core::expr_fn::coalesce;
-use datafusion::functions::math::expr_fn::sqrt;
+use datafusion::functions::math::expr_fn::{abs, sqrt};
 use datafusion::logical_expr::{Expr, cast, lit, try_cast, when};
 use pac_common::plans::column;
 
@@ -15,6 +15,9 @@ use crate::mechanism::calls::{Additive, Call, Method};
 use crate::rewrite::Result;
 use crate::rewrite::lookahead::{Ratio, without_casts};
 use crate::rewrite::relation::{Col, Rel};
+
+/// A correction is dropped if its noise is more than so many times the dividend's own.
+const MOST_ADDED_NOISE: f64 = 2.0;
 
 impl Grouping<'_> {
     /// Corrects those of `results`, one for each call, that the query divides by another.
@@ -27,7 +30,9 @@ impl Grouping<'_> {
         let mut ratios = self.rewriter.lookahead.ratios.clone();
         let is_count = |call: usize| self.measurer().is_zero_or_one(&calls[call].arguments[0].expr);
         ratios.retain(|ratio| {
-            gains(&calls[ratio.dividend], &calls[ratio.divisor]) && !is_count(ratio.dividend)
+            gains(&calls[ratio.dividend], &calls[ratio.divisor])
+                && !is_count(ratio.dividend)
+                && !is_count(ratio.divisor)
         });
         ratios.sort_by_key(|ratio| ratio.dividend);
         ratios.dedup_by_key(|ratio| ratio.dividend);
@@ -60,10 +65,13 @@ impl Grouping<'_> {
         for ((ratio, guess), remainder) in ratios.iter().zip(guesses).zip(remainders) {
             let bar = |col: &Col| col.stddev.as_ref().map_or(lit(0.0), column);
             let followed = guess.clone() * bar(&results[ratio.divisor]);
-            let new_bar = sqrt(followed.clone() * followed + bar(&remainder) * bar(&remainder));
+            let new_bar =
+                sqrt(followed.clone() * followed.clone() + bar(&remainder) * bar(&remainder));
             let dividend = &mut results[ratio.dividend];
             let corrected = try_cast(float(dividend) + remainder.expr, dividend.data_type.clone());
-            let is_known = guess.is_not_null().and(corrected.clone().is_not_null());
+            // The query may show the dividend too, which an unsure divisor would spoil.
+            let is_sure = abs(followed).lt_eq(lit(MOST_ADDED_NOISE) * bar(dividend));
+            let is_known = is_sure.and(corrected.clone().is_not_null());
             let new_bar = when(is_known.clone(), new_bar).otherwise(bar(dividend))?;
             dividend.stddev = Some(self.rewriter.add_column(released, "stddev", new_bar)?);
             dividend.expr = when(is_known, corrected).otherwise(dividend.expr.clone())?;
@@ -76,8 +84,8 @@ impl Grouping<'_> {
 fn gains(dividend: &Call, divisor: &Call) -> bool {
     let is_sum =
         |call: &Call| call.method == Method::Additive(Additive::Sum) && call.data_type.is_numeric();
-    let is_part = matches!(without_casts(&dividend.arguments[0].expr), Expr::Case(_));
-    is_sum(dividend) && is_sum(divisor) && !is_part
+    let is_part = |call: &Call| matches!(without_casts(&call.arguments[0].expr), Expr::Case(_));
+    [dividend, divisor].into_iter().all(|call| is_sum(call) && !is_part(call))
 }
 
 fn float(col: &Col) -> Expr {
