@@ -82,7 +82,8 @@ class Etcd:
             )
 
     def is_healthy(self) -> bool:
-        return self.ask("get", "any").returncode == 0
+        result = self.ask("get", "any")
+        return result.returncode == 0 or "permission denied" in result.stderr
 
     def start(self, *flags: str) -> None:
         self.launch(*flags)

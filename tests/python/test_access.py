@@ -307,22 +307,18 @@ def test_only_its_owner_or_an_admin_sees_and_kills_a_query(server, admin, analys
     owner = server.add_analyst()
     with ThreadPoolExecutor(1) as pool:
         answer = pool.submit(server.sql, ENDLESS, user=owner)
-        # The shell may send a short statement of its own first.
-        (query,) = wait_until(
-            lambda: [
-                row
-                for row in fetch(admin, "SHOW QUERIES")
-                if "n_nationkey" in row["sql"]
-            ],
-            "the query to start",
-        )
-        kill = f"KILL QUERY '{query['id']}'"
-        try:
-            assert query["user_name"] == owner
-            assert fetch(analyst, "SHOW QUERIES") == []
-            failure(analyst, kill)
-        finally:
-            fetch(admin, kill)
+
+        def has_ended() -> bool:
+            # Its description is listed too, and may end before it is killed.
+            for query in fetch(admin, "SHOW QUERIES"):
+                kill = f"KILL QUERY '{query['id']}'"
+                assert query["user_name"] == owner
+                assert fetch(analyst, "SHOW QUERIES") == []
+                assert "that you may end" in failure(analyst, kill)
+                server.sql(kill)
+            return answer.done()
+
+        wait_until(has_ended, "the query to end")
         assert "cancelled" in error(answer.result(30))
     assert fetch(admin, "SHOW QUERIES") == []
 

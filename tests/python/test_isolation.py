@@ -88,6 +88,18 @@ TOO_MUCH = {
         ),
         "512 MiB",
     ),
+    "conditions": (
+        f"SELECT {nested(['CASE WHEN {} > 1 THEN x END'] * 50)} FROM places",
+        "too many CASEs",
+    ),
+    "conditions in layers": (
+        layered(["SELECT id, CASE WHEN x > 1 THEN id END AS x FROM {}"] * 50, "places"),
+        "too many CASEs",
+    ),
+    "betweens": (
+        f"SELECT {nested(['CAST({} BETWEEN 1 AND 2 AS INT)'] * 30)} FROM places",
+        "too many of BETWEEN",
+    ),
     "long": ("SELECT 1" + " " * (1 << 20), "longer than 1 MiB"),
     "doubling": (
         layered(["SELECT id, x + x AS x, s FROM {} WHERE x > 0"] * 40, "places"),
@@ -271,7 +283,7 @@ def test_an_analysts_calls_are_limited(server):
 
 
 def test_private_values_that_grow_too_much_are_null(server):
-    grown = "SELECT count(repeat(s, 4000000 * x)) AS n FROM people WHERE x > 0"
+    grown = "SELECT count(repeat(lpad(s, 1000), 1000)) AS n FROM people"
     assert server.rows(grown, user=server.add_analyst()) in ([{"n": 0}], [{"n": None}])
 
 

@@ -17,12 +17,11 @@ use crate::{Code, Error, Result};
 /// One statement's allowance, in processor time. A build without optimisation is that much slower.
 const SECONDS: f64 = if cfg!(debug_assertions) { 12.0 } else { 0.6 };
 /// And in memory, where the process allocates through [`crate::counted::Counted`].
-const BYTES: f64 = (128 << 20) as f64;
+const BYTES: f64 = (96 << 20) as f64;
 /// Beyond this part of either, a statement is heavy, and each user plans one of those at a time.
 const HEAVY: f64 = 0.1;
 /// Asking the system costs more than a step.
 const READ_EVERY: Duration = Duration::from_millis(1);
-const STEPS_PER_GLANCE: u32 = 4;
 
 #[cfg(target_os = "linux")]
 const THREAD: UsageWho = UsageWho::RUSAGE_THREAD;
@@ -57,7 +56,6 @@ struct Meter {
     spent: Usage,
     last_reading: Usage,
     read_at: Instant,
-    steps: u32,
     /// How many spans of each kind are open.
     planning: u32,
     paused: u32,
@@ -84,10 +82,7 @@ impl Meter {
         if !self.is_running() {
             return None;
         }
-        self.steps = self.steps.wrapping_add(1);
-        let is_due =
-            self.steps.is_multiple_of(STEPS_PER_GLANCE) && self.read_at.elapsed() > READ_EVERY;
-        if is_due && self.ending.is_none() {
+        if self.read_at.elapsed() > READ_EVERY && self.ending.is_none() {
             self.ending = self.check().err();
         }
         self.ending.clone()
@@ -147,7 +142,6 @@ pub fn run<T>(
         spent: Usage::default(),
         last_reading: Usage::default(),
         read_at: Instant::now(),
-        steps: 0,
         planning: 0,
         paused: 0,
         ending: None,

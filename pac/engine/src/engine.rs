@@ -1,11 +1,12 @@
 //! What all sessions share.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::prelude::SessionConfig;
 use pac_catalog::audit::Log;
-use pac_catalog::auth::Throttle;
+use pac_catalog::auth::{SignedIn, Throttle};
 use pac_catalog::files::ManagedFiles;
 use pac_catalog::migrations;
 use pac_catalog::replay::Replays;
@@ -15,17 +16,17 @@ use pac_common::{CATALOG, Error, Result, SCHEMA};
 use pac_exec::Resources;
 use pac_storage::sources::StoreRegistry;
 use pac_storage::warehouse::Warehouse;
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use crate::cache::Cache;
 use crate::config::{Config, DAY};
-use crate::identity::UnstoredSessions;
 use crate::metrics::Metrics;
+use crate::obstacles::Obstacles;
 use crate::queries::Queries;
 use crate::shares::Shares;
 use crate::tables::TableStorage;
 use crate::unique_keys::UniqueKeys;
-use crate::upkeep::Obstacles;
 
 /// A commit that has begun in time may end this much after its statement's limit.
 const LONGEST_COMMIT: Duration = Duration::from_secs(60);
@@ -43,7 +44,8 @@ pub struct Engine {
     pub(crate) queries: Queries,
     pub(crate) log: Log,
     pub(crate) obstacles: Obstacles,
-    pub(crate) unstored_sessions: UnstoredSessions,
+    /// Those of admins who have signed in here while the store was full, by their keys.
+    pub(crate) unstored_sessions: Mutex<HashMap<String, SignedIn>>,
     pub(crate) metrics: Metrics,
     pub(crate) throttle: Throttle,
     _temporary_warehouse: Option<TempDir>,
@@ -105,7 +107,7 @@ impl Engine {
             queries: Queries::default(),
             log: Log::new(Arc::clone(store), config.audit_share),
             obstacles: Obstacles::default(),
-            unstored_sessions: UnstoredSessions::default(),
+            unstored_sessions: Mutex::default(),
             metrics: Metrics::new(config.cluster.is_some())?,
             throttle: Throttle::default(),
             _temporary_warehouse: temporary,

@@ -1,6 +1,5 @@
 //! Who a session is. That is looked up for each statement, so a change to a user applies at once.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use chrono::Utc;
@@ -22,9 +21,6 @@ pub enum Identity {
     /// In the store under this key, so that any scheduler can serve it.
     Stored(String),
 }
-
-/// The sessions of admins who have signed in here while the store was full, by their keys.
-pub type UnstoredSessions = Mutex<HashMap<String, SignedIn>>;
 
 /// A session's user and settings, and the catalog that they were read from.
 pub struct Caller {

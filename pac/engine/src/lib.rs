@@ -15,6 +15,7 @@ mod engine;
 mod identity;
 mod information_schema;
 mod metrics;
+mod obstacles;
 mod outcome;
 mod pacing;
 mod passes;

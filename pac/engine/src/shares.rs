@@ -30,9 +30,12 @@ pub struct Shares {
     all_turns: Arc<Semaphore>,
     /// One fewer, so that an admin's query need not wait for theirs.
     analysts_turns: Arc<Semaphore>,
-    /// By the user's id and whether they are an admin, with the last use.
-    of_user: Mutex<HashMap<(String, bool), (Arc<Share>, Instant)>>,
+    /// By the user's id and whether they are an admin.
+    of_user: Mutex<HashMap<(String, bool), LastUsed>>,
 }
+
+/// A share, and when it was last in use.
+type LastUsed = (Arc<Share>, Instant);
 
 /// What all statements of one user have together.
 pub struct Share {

@@ -3,28 +3,9 @@
 use chrono::Utc;
 use pac_catalog::{audit, auth, store};
 use pac_common::{Error, Result};
-use parking_lot::Mutex;
 
 use crate::config::{Config, DAY};
 use crate::engine::Engine;
-
-/// What the last attempt at healing has left.
-#[derive(Default)]
-pub struct Obstacles {
-    store: Mutex<Option<Error>>,
-    warehouse: Mutex<Option<Error>>,
-}
-
-impl Obstacles {
-    /// Fails while the store is full. What room it has left is for admins.
-    pub fn check_room(&self) -> Result<()> {
-        self.store
-            .lock()
-            .clone()
-            .filter(|error| matches!(error, Error::Full(_)))
-            .map_or(Ok(()), Err)
-    }
-}
 
 impl Engine {
     /// Fails if the store cannot be reached.

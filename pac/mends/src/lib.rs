@@ -16,6 +16,7 @@ pub mod functions;
 pub mod growth;
 mod integers;
 pub mod loop_joins;
+mod nesting;
 mod physical_rules;
 mod rebuild;
 mod row_by_row;
@@ -38,13 +39,14 @@ use datafusion::logical_expr::{LogicalPlan, ScalarUDF};
 use datafusion::optimizer::analyzer::resolve_grouping_function::ResolveGroupingFunction;
 use datafusion::optimizer::{AnalyzerRule, Optimizer};
 use datafusion::prelude::SessionConfig;
+use datafusion::sql::sqlparser::ast::Statement;
 
 use functions::{templates, times};
+use row_by_row::FunctionBody;
 use type_names::{Series, TypeNames};
-use wrapper::{FunctionBody, Mended};
+use wrapper::Mended;
 
 pub use dialect::SqlDialect;
-pub use syntax::mend as syntax;
 pub use type_names::SeriesArguments;
 
 const DEFAULT_TIME_ZONE: &str = "UTC";
@@ -84,6 +86,12 @@ pub fn in_configured_time_zone(state: SessionState) -> SessionState {
     SessionStateBuilder::from(state).with_type_planner(Arc::new(TypeNames { time_zone })).build()
 }
 
+/// Mends a statement before it is planned.
+pub fn syntax(statement: &mut Statement) -> pac_common::Result<()> {
+    syntax::mend(statement)?;
+    nesting::check_statement(statement)
+}
+
 /// Mends a plan from SQL, once its parameters are bound. Its columns keep their names.
 ///
 /// This is no analyser rule, since those run again on plans that the rewriter makes.
@@ -103,7 +111,9 @@ pub fn plan(
     let context = SimplifyContext::builder()
         .with_config_options(Arc::clone(state.config_options()))
         .with_query_execution_start_time(state.execution_props().query_execution_start_time);
-    Ok(types::mend(plan, &context.build())?)
+    let plan = types::mend(plan, &context.build())?;
+    nesting::check_plan(&plan)?;
+    Ok(plan)
 }
 
 /// What stands in for `function`, if anything does.

@@ -12,7 +12,8 @@ use datafusion::common::Result;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 use pac_common::fresh::copy_of_values;
 
-use super::wrapper::FunctionBody;
+/// Computes a call, given the original function.
+pub type FunctionBody = fn(&ScalarUDF, ScalarFunctionArgs) -> Result<ColumnarValue>;
 
 /// The body that makes the function `name` treat each row by itself, if it needs one.
 pub fn body_of(name: &str) -> Option<FunctionBody> {

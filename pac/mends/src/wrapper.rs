@@ -12,8 +12,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 
-/// Computes a call, given the original function.
-pub type FunctionBody = fn(&ScalarUDF, ScalarFunctionArgs) -> Result<ColumnarValue>;
+use crate::row_by_row::FunctionBody;
 
 /// A function that plans as the original does, and runs our body within the limits on growth.
 #[derive(Debug)]
