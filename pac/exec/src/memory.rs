@@ -1,10 +1,10 @@
-//! Each analyst's share of a process's memory, so that one cannot leave the others none.
+//! Shares of a process's memory, so that no analyst and no operator leaves the others none.
 
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use datafusion::common::Result;
+use datafusion::common::{Result, resources_err};
 use datafusion::execution::memory_pool::{
     GreedyMemoryPool, MemoryLimit, MemoryPool, MemoryReservation,
 };
@@ -17,14 +17,21 @@ const SHARE: f64 = 0.75;
 /// A process's runtime, and the shares of its memory that are in use.
 pub struct MemoryShares {
     whole: Arc<RuntimeEnv>,
-    of_analyst: Mutex<HashMap<String, Weak<SharePool>>>,
+    of_analyst: Mutex<HashMap<String, Weak<Pool>>>,
 }
 
-/// Reserves in both pools.
+/// So many bytes, perhaps of a larger pool.
 #[derive(Debug)]
-struct SharePool {
-    whole: Arc<dyn MemoryPool>,
+pub(crate) struct Pool {
+    bytes: usize,
     own: GreedyMemoryPool,
+    whole: Option<Arc<dyn MemoryPool>>,
+}
+
+impl Pool {
+    pub fn new(bytes: usize, whole: Option<Arc<dyn MemoryPool>>) -> Self {
+        Self { bytes, own: GreedyMemoryPool::new(bytes), whole }
+    }
 }
 
 impl MemoryShares {
@@ -40,42 +47,47 @@ impl MemoryShares {
         };
         let mut pools = self.of_analyst.lock();
         pools.retain(|_, pool| pool.strong_count() > 0);
-        let new = || {
-            Arc::new(SharePool {
-                whole,
-                own: GreedyMemoryPool::new((bytes as f64 * SHARE) as usize),
-            })
-        };
+        let new = || Arc::new(Pool::new((bytes as f64 * SHARE) as usize, Some(whole)));
         let pool = pools.get(analyst).and_then(Weak::upgrade).unwrap_or_else(new);
         pools.insert(analyst.to_owned(), Arc::downgrade(&pool));
         Arc::new(RuntimeEnv { memory_pool: pool, ..self.whole.as_ref().clone() })
     }
 }
 
-impl fmt::Display for SharePool {
+impl fmt::Display for Pool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.own.fmt(f)
     }
 }
 
-impl MemoryPool for SharePool {
+impl MemoryPool for Pool {
     fn name(&self) -> &str {
         "share"
     }
 
     fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
         self.own.grow(reservation, bytes);
-        self.whole.grow(reservation, bytes);
+        self.whole.iter().for_each(|whole| whole.grow(reservation, bytes));
     }
 
     fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
         self.own.shrink(reservation, bytes);
-        self.whole.shrink(reservation, bytes);
+        self.whole.iter().for_each(|whole| whole.shrink(reservation, bytes));
     }
 
     fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
+        // A sort that took all would still hold it while the next one starts. So an operator that
+        // can spill leaves as much free as it has.
+        let free = self.bytes.saturating_sub(self.own.reserved());
+        if reservation.consumer().can_spill()
+            && reservation.size() > 0
+            && reservation.size() + 2 * bytes > free
+        {
+            return resources_err!("{} has its share of the memory", reservation.consumer().name());
+        }
         self.own.try_grow(reservation, bytes)?;
-        self.whole.try_grow(reservation, bytes).inspect_err(|_| self.own.shrink(reservation, bytes))
+        let of_whole = self.whole.iter().try_for_each(|whole| whole.try_grow(reservation, bytes));
+        of_whole.inspect_err(|_| self.own.shrink(reservation, bytes))
     }
 
     fn reserved(&self) -> usize {

@@ -4,11 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use datafusion::execution::SessionState;
-use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::prelude::SessionConfig;
 use pac_common::Result;
 use pac_storage::sources::StoreRegistry;
+
+use crate::memory::Pool;
 
 /// The stack of every thread that plans queries. With the limits on a
 /// statement's nesting, it rules out an overflow.
@@ -35,7 +36,7 @@ pub fn runtime(
     spill_dir: Option<&Path>,
 ) -> Result<Arc<RuntimeEnv>> {
     // The rest is for what operators do not account for, such as batches in flight.
-    let pool = GreedyMemoryPool::new(memory_limit / 10 * 7);
+    let pool = Pool::new(memory_limit / 10 * 7, None);
     let mut builder = RuntimeEnvBuilder::new()
         .with_object_store_registry(stores)
         .with_memory_pool(Arc::new(pool));
