@@ -71,11 +71,21 @@ pub struct Catalog {
 
 /// The policy of a catalog that cannot change. A copy may be changed, and so starts without one.
 #[derive(Default)]
-struct KeptPolicy(OnceLock<Arc<Policy>>);
+struct KeptPolicy {
+    own: OnceLock<Arc<Policy>>,
+    /// That of an earlier version, from which most of it can be taken.
+    earlier: Arc<Policy>,
+}
+
+impl KeptPolicy {
+    fn latest(&self) -> &Arc<Policy> {
+        self.own.get().unwrap_or(&self.earlier)
+    }
+}
 
 impl Clone for KeptPolicy {
     fn clone(&self) -> Self {
-        Self::default()
+        Self { own: OnceLock::new(), earlier: Arc::clone(self.latest()) }
     }
 }
 
@@ -119,15 +129,19 @@ impl Table {
 impl Catalog {
     /// The policies of all tables together. Views have none.
     pub fn policy(&self) -> Policy {
+        self.policy_after(self.kept_policy.latest())
+    }
+
+    /// The same, sharing with `earlier` what has not changed.
+    pub(crate) fn policy_after(&self, earlier: &Policy) -> Policy {
         let tables = self.tables.iter().filter(|(_, table)| !table.is_view());
-        tables
-            .map(|(name, table)| (name.clone(), Arc::clone(&table.schema), table.policy.clone()))
-            .collect()
+        earlier
+            .followed_by(tables.map(|(name, table)| (name.as_str(), &table.schema, &table.policy)))
     }
 
     /// The same, built once for all statements that share this version.
     pub fn shared_policy(self: &Arc<Self>) -> Arc<Policy> {
-        Arc::clone(self.kept_policy.0.get_or_init(|| Arc::new(self.policy())))
+        Arc::clone(self.kept_policy.own.get_or_init(|| Arc::new(self.policy())))
     }
 
     pub fn table(&self, name: &str) -> Result<&Arc<Table>> {

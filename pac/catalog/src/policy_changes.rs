@@ -39,7 +39,7 @@ impl Catalog {
     ) -> Result<Notices> {
         let before = self.policy();
         change(self)?;
-        let after = self.policy();
+        let after = self.policy_after(&before);
         after.check(&before, name)?;
         let mut notices = Notices::new();
         for (table, columns) in after.opened_since(&before) {
@@ -55,7 +55,7 @@ impl Catalog {
             notices.extend(stay_protected(&table, &kept));
             self.table_mut(&table)?.policy.withheld.extend(kept);
         }
-        let policy = self.policy();
+        let policy = self.policy_after(&after);
         let had_a_kind = before.kind(name) != TableKind::Undeclared;
         if !had_a_kind && policy.kind(name) == TableKind::Linked && self.is_in_use(name) {
             let protected = policy.protected_columns(name);

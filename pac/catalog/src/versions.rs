@@ -73,6 +73,8 @@ impl CatalogStore {
             None => self.load().await?,
         };
         let catalog = Arc::new(catalog);
+        // The next version's is made from it.
+        catalog.shared_policy();
         let mut handed_out = self.handed_out.lock();
         handed_out.retain(|held| held.strong_count() > 0);
         handed_out.push(Arc::downgrade(&catalog));

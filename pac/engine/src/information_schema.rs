@@ -1,5 +1,6 @@
 //! What a user may know about tables: `information_schema`, and the same for Flight SQL.
 
+use std::cell::LazyCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -16,17 +17,35 @@ use pac_sql::policy::{TableKind, TablePolicy};
 const PROTECTED: &str = "pacflight.protected";
 
 /// A table or a view, as a user with a grant on it may know it.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct TableInfo {
     pub name: String,
     pub is_view: bool,
-    /// Protected columns are marked in their metadata.
-    pub schema: SchemaRef,
-    pub policy: TablePolicy,
+    table: Arc<Table>,
     pub kind: TableKind,
     /// `None` unless it is a private table.
     pub unit_table: Option<String>,
     pub protected: Vec<String>,
+}
+
+impl TableInfo {
+    pub fn policy(&self) -> &TablePolicy {
+        &self.table.policy
+    }
+
+    /// Protected columns are marked in their metadata.
+    pub fn schema(&self) -> SchemaRef {
+        let mark = |field: &Arc<Field>| {
+            let marks = [(PROTECTED, "true"), ("ARROW:FLIGHT:SQL:REMARKS", "protected")]
+                .map(|(key, value)| (key.to_owned(), value.to_owned()));
+            field.as_ref().clone().with_metadata(if self.protected.contains(field.name()) {
+                marks.into()
+            } else {
+                HashMap::new()
+            })
+        };
+        Arc::new(Schema::new(self.table.schema.fields().iter().map(mark).collect::<Vec<_>>()))
+    }
 }
 
 /// The tables that are granted to `user`; all for `None`.
@@ -38,23 +57,11 @@ pub(crate) fn visible_tables(catalog: &Arc<Catalog>, user: Option<&str>) -> Vec<
         .filter(|(_, table)| user.is_none_or(|user| table.is_granted_to(user)));
     let describe = |(name, table): (&String, &Arc<Table>)| {
         let protected = policy.protected_columns(name);
-        let mark = |field: &Arc<Field>| {
-            let marks = [(PROTECTED, "true"), ("ARROW:FLIGHT:SQL:REMARKS", "protected")]
-                .map(|(key, value)| (key.to_owned(), value.to_owned()));
-            field.as_ref().clone().with_metadata(if protected.contains(field.name()) {
-                marks.into()
-            } else {
-                HashMap::new()
-            })
-        };
-        let schema =
-            Arc::new(Schema::new(table.schema.fields().iter().map(mark).collect::<Vec<_>>()));
         let unit_table = policy.unit_table(name).map(str::to_owned);
         TableInfo {
             name: name.clone(),
             is_view: table.is_view(),
-            schema,
-            policy: table.policy.clone(),
+            table: Arc::clone(table),
             kind: policy.kind(name),
             unit_table,
             protected,
@@ -78,7 +85,7 @@ impl std::fmt::Debug for InformationSchema {
 
 /// A row of `information_schema.columns`.
 struct ListedColumn<'a> {
-    table: &'a String,
+    table: &'a TableInfo,
     field: &'a Field,
     /// From 1.
     position: u64,
@@ -87,7 +94,7 @@ struct ListedColumn<'a> {
 impl InformationSchema {
     /// `None` if the schema has no such table.
     fn rows(&self, name: &str) -> Result<Option<RecordBatch>> {
-        let tables = visible_tables(&self.catalog, self.user.as_deref());
+        let tables = LazyCell::new(|| visible_tables(&self.catalog, self.user.as_deref()));
         let place = |names: Vec<&String>| {
             let repeated = |value: &str| texts(names.iter().map(|_| Some(value)));
             [
@@ -116,14 +123,16 @@ impl InformationSchema {
             }
             "columns" => {
                 let mut columns = Vec::new();
-                for table in &tables {
-                    for (field, position) in table.schema.fields().iter().zip(1..) {
-                        columns.push(ListedColumn { table: &table.name, field, position });
+                for table in tables.iter() {
+                    for (field, position) in table.table.schema.fields().iter().zip(1..) {
+                        columns.push(ListedColumn { table, field, position });
                     }
                 }
                 let fields = || columns.iter().map(|column| column.field);
                 let nullable = fields().map(|field| if field.is_nullable() { "YES" } else { "NO" });
-                let protected = fields().map(|field| field.metadata().contains_key(PROTECTED));
+                let protected = columns
+                    .iter()
+                    .map(|column| column.table.protected.contains(column.field.name()));
                 let own = [
                     ("column_name", texts(fields().map(|field| Some(field.name())))),
                     (
@@ -136,7 +145,7 @@ impl InformationSchema {
                     ("is_protected", flags(protected)),
                 ];
                 batch(
-                    place(columns.iter().map(|column| column.table).collect())
+                    place(columns.iter().map(|column| &column.table.name).collect())
                         .into_iter()
                         .chain(own),
                 )

@@ -92,9 +92,9 @@ fn own_table(catalog: Option<String>, schema: Option<String>, table: String) -> 
 
 /// The columns as queries return them, with their own nullability and marks.
 fn marked_schema(table: &TableInfo) -> Schema {
-    let plain = plain_schema(&table.schema);
-    let fields = table
-        .schema
+    let marked = table.schema();
+    let plain = plain_schema(&marked);
+    let fields = marked
         .fields()
         .iter()
         .zip(plain.fields())
@@ -118,7 +118,7 @@ struct KeyColumn<'a> {
 fn primary_keys<'a>(tables: impl Iterator<Item = &'a TableInfo>) -> Result<RecordBatch> {
     let mut rows = Vec::new();
     for table in tables {
-        for (name, position) in table.policy.key.iter().zip(1..) {
+        for (name, position) in table.policy().key.iter().zip(1..) {
             rows.push(KeyColumn { table: &table.name, name, position });
         }
     }
@@ -148,7 +148,7 @@ struct LinkColumn<'a> {
 
 /// A PAC_LINK between two granted tables stands as a foreign key.
 fn links(tables: &[TableInfo], is_wanted: impl Fn(&str, &str) -> bool) -> Result<RecordBatch> {
-    let links = tables.iter().filter_map(|child| Some((child, child.policy.link.as_ref()?)));
+    let links = tables.iter().filter_map(|child| Some((child, child.policy().link.as_ref()?)));
     let shown = links.filter(|(child, link)| {
         is_wanted(&link.parent, &child.name) && tables.iter().any(|table| table.name == link.parent)
     });

@@ -60,8 +60,10 @@ pub async fn show_privacy_budgets(context: &Context) -> Result<RecordBatch> {
     let tables = context.catalog.tables.iter();
     let granted =
         tables.filter(|(_, table)| context.analyst().is_none_or(|user| table.is_granted_to(user)));
-    let reached = context.catalog.reached_from(granted.map(|(name, _)| name.clone()));
-    let units: BTreeSet<&str> = reached.iter().filter_map(|name| policy.unit_table(name)).collect();
+    let (views, tables): (Vec<_>, Vec<_>) = granted.partition(|(_, table)| table.is_view());
+    let reached = context.catalog.reached_from(views.into_iter().map(|(name, _)| name.clone()));
+    let names = tables.into_iter().map(|(name, _)| name).chain(&reached);
+    let units: BTreeSet<&str> = names.filter_map(|name| policy.unit_table(name)).collect();
     let mut rows = Vec::new();
     for table in units {
         let declared = policy.of(table).and_then(|own| own.budget);

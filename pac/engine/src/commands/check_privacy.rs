@@ -30,10 +30,10 @@ pub async fn check_privacy(context: &Context) -> Result<RecordBatch> {
     let mut rows = Vec::new();
     for table in visible_tables(&context.catalog, None)
         .into_iter()
-        .filter(|table| table.policy.is_unit() || table.policy.link.is_some())
+        .filter(|table| table.policy().is_unit() || table.policy().link.is_some())
     {
         let own = quote(&table.name);
-        let link = table.policy.link.as_ref();
+        let link = table.policy().link.as_ref();
         let all = |columns: &[String], test: &str, joint: &str| {
             columns
                 .iter()
@@ -41,7 +41,7 @@ pub async fn check_privacy(context: &Context) -> Result<RecordBatch> {
                 .collect::<Vec<_>>()
                 .join(joint)
         };
-        let columns = link.map_or(&table.policy.key, |link| &link.columns);
+        let columns = link.map_or(&table.policy().key, |link| &link.columns);
         let null_keys =
             exact_count(context, &format!("{own} WHERE {}", all(columns, " IS NULL", " OR ")))
                 .await?;

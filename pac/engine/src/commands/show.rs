@@ -90,8 +90,8 @@ fn show_privacy(context: &Context) -> Result<RecordBatch> {
     batch([
         ("table_name", texts(tables.iter().map(|table| Some(&table.name)))),
         ("kind", texts(tables.iter().map(|table| Some(kind(table))))),
-        ("key", texts(tables.iter().map(|table| list(&table.policy.key)))),
-        ("link", texts(tables.iter().map(|table| table.policy.link.as_ref().map(describe_link)))),
+        ("key", texts(tables.iter().map(|table| list(&table.policy().key)))),
+        ("link", texts(tables.iter().map(|table| table.policy().link.as_ref().map(describe_link)))),
         ("protected", texts(tables.iter().map(|table| list(&table.protected)))),
     ])
 }
@@ -100,7 +100,7 @@ fn show_public_values(context: &Context) -> Result<RecordBatch> {
     let tables = visible_tables(&context.catalog, context.analyst());
     let mut rows = Vec::new();
     for table in &tables {
-        for (column, values) in &table.policy.public_values {
+        for (column, values) in &table.policy().public_values {
             rows.extend(values.iter().map(|value| (&table.name, column, value)));
         }
     }

@@ -1,5 +1,7 @@
 //! The rules that make a policy whole.
 
+use std::collections::BTreeSet;
+
 use arrow::datatypes::{DataType, Schema};
 use datafusion::common::{plan_datafusion_err, plan_err};
 use pac_common::{Code, Result};
@@ -10,8 +12,10 @@ impl Policy {
     /// Checks that this policy is whole, and that the change to `changed` which
     /// made it from `before` has cut no other table off from its units.
     pub fn check(&self, before: &Self, changed: &str) -> Result<()> {
-        for (table, (_, policy)) in &self.tables {
-            let orphaned = policy.link.is_some() && self.unit_table(table).is_none();
+        let affected = self.with_descendants(self.changed_since(before));
+        for &table in &affected {
+            let orphaned = self.of(table).is_some_and(|own| own.link.is_some())
+                && self.unit_table(table).is_none();
             if orphaned && table != changed && before.unit_table(table).is_some() {
                 return Err(Code::Policy
                     .refuse(
@@ -23,17 +27,17 @@ impl Policy {
                     .into());
             }
         }
-        Ok(self.check_tables()?)
+        Ok(self.check_tables(affected)?)
     }
 
     /// Checks that `table`, which has been replaced, still has every column that the policy names.
     pub fn check_replaced(&self, table: &str) -> Result<()> {
-        let Some((schema, policy)) = self.tables.get(table) else { return Ok(()) };
+        let Some((schema, policy)) = self.declared(table) else { return Ok(()) };
         let referenced = self.children(table).flat_map(|(_, link)| &link.parent_columns);
         let mut named = policy.named_columns().chain(referenced);
         let fault = match named.find(|column| schema.index_of(column).is_err()) {
             Some(column) => format!("it has no column {column}, which the policy names"),
-            None => match self.check_tables() {
+            None => match self.check_tables(self.with_descendants([table].into())) {
                 Err(error) => error.message().into_owned(),
                 Ok(()) => return Ok(()),
             },
@@ -46,10 +50,21 @@ impl Policy {
             .into())
     }
 
-    fn check_tables(&self) -> datafusion::error::Result<()> {
-        self.tables
-            .iter()
-            .try_for_each(|(table, (schema, policy))| self.check_table(table, schema, policy))
+    /// `tables`, and all whose links lead to one of them.
+    fn with_descendants<'a>(&'a self, mut tables: BTreeSet<&'a str>) -> BTreeSet<&'a str> {
+        let mut pending: Vec<&str> = tables.iter().copied().collect();
+        while let Some(table) = pending.pop() {
+            pending.extend(
+                self.children(table).map(|(child, _)| child).filter(|child| tables.insert(child)),
+            );
+        }
+        tables
+    }
+
+    fn check_tables(&self, tables: BTreeSet<&str>) -> datafusion::error::Result<()> {
+        let mut declared =
+            tables.into_iter().filter_map(|table| Some((table, self.declared(table)?)));
+        declared.try_for_each(|(table, (schema, policy))| self.check_table(table, schema, policy))
     }
 
     fn check_table(
@@ -89,7 +104,7 @@ impl Policy {
                 "{table} cannot be a PU table and link to {parent}: a row has one unit"
             );
         }
-        let Some((parent_schema, _)) = self.tables.get(parent) else {
+        let Some((parent_schema, _)) = self.declared(parent) else {
             return plan_err!("{table} links to {parent}, which would not exist as a table");
         };
         if link.columns.len() != link.parent_columns.len() {

@@ -9,6 +9,7 @@ mod check;
 pub(crate) mod values;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
@@ -69,10 +70,13 @@ pub struct Link {
 /// The policy of a whole catalog.
 #[derive(Clone, Debug, Default)]
 pub struct Policy {
-    tables: BTreeMap<String, (SchemaRef, TablePolicy)>,
-    /// The names of the tables that link to each.
-    children: BTreeMap<String, Vec<String>>,
+    tables: BTreeMap<Arc<str>, Declaration>,
+    /// The tables that link to each.
+    children: BTreeMap<String, Vec<(Arc<str>, Declaration)>>,
 }
+
+/// One table's columns and policy. Successive policies share those that have not changed.
+type Declaration = Arc<(SchemaRef, TablePolicy)>;
 
 impl TablePolicy {
     pub fn is_unit(&self) -> bool {
@@ -93,22 +97,69 @@ impl TablePolicy {
 
 impl FromIterator<(String, SchemaRef, TablePolicy)> for Policy {
     fn from_iter<I: IntoIterator<Item = (String, SchemaRef, TablePolicy)>>(tables: I) -> Self {
-        let tables: BTreeMap<_, _> =
-            tables.into_iter().map(|(name, schema, policy)| (name, (schema, policy))).collect();
-        let mut children: BTreeMap<String, Vec<String>> = BTreeMap::new();
-        for (name, (_, policy)) in &tables {
-            if let Some(link) = &policy.link {
-                children.entry(link.parent.clone()).or_default().push(name.clone());
-            }
-        }
-        Self { tables, children }
+        let tables = Vec::from_iter(tables);
+        Self::default().followed_by(
+            tables.iter().map(|(name, schema, policy)| (name.as_str(), schema, policy)),
+        )
     }
 }
 
 impl Policy {
+    /// The policy of `tables`. It is quick if they come in the order of their names, and are mostly this one's.
+    pub fn followed_by<'a>(
+        &self,
+        tables: impl Iterator<Item = (&'a str, &'a SchemaRef, &'a TablePolicy)>,
+    ) -> Self {
+        let mut known = self.tables.iter().peekable();
+        let declare = |(name, schema, policy): (&str, &SchemaRef, &TablePolicy)| {
+            while known.next_if(|(earlier, _)| earlier.as_ref() < name).is_some() {}
+            match known.next_if(|(own, _)| own.as_ref() == name) {
+                Some((name, old)) if Arc::ptr_eq(&old.0, schema) && old.1 == *policy => {
+                    (Arc::clone(name), Arc::clone(old))
+                }
+                _ => (name.into(), Arc::new((Arc::clone(schema), policy.clone()))),
+            }
+        };
+        let tables: BTreeMap<Arc<str>, Declaration> = tables.map(declare).collect();
+        let mut children: BTreeMap<&str, Vec<_>> = BTreeMap::new();
+        for (name, declaration) in &tables {
+            if let Some(link) = &declaration.1.link {
+                children
+                    .entry(&link.parent)
+                    .or_default()
+                    .push((Arc::clone(name), Arc::clone(declaration)));
+            }
+        }
+        let children = children.into_iter().map(|(parent, own)| (parent.to_owned(), own)).collect();
+        Self { tables, children }
+    }
+
+    fn declared(&self, table: &str) -> Option<&(SchemaRef, TablePolicy)> {
+        self.tables.get(table).map(AsRef::as_ref)
+    }
+
+    /// The tables that are new, gone or may be different since `before`.
+    fn changed_since<'a>(&'a self, before: &'a Self) -> BTreeSet<&'a str> {
+        let mut changed = BTreeSet::new();
+        let mut earlier = before.tables.iter().peekable();
+        for (name, new) in &self.tables {
+            while let Some((gone, _)) = earlier.next_if(|(old, _)| *old < name) {
+                changed.insert(gone.as_ref());
+            }
+            if earlier
+                .next_if(|(old, _)| *old == name)
+                .is_none_or(|(_, old)| !Arc::ptr_eq(old, new))
+            {
+                changed.insert(name.as_ref());
+            }
+        }
+        changed.extend(earlier.map(|(gone, _)| gone.as_ref()));
+        changed
+    }
+
     /// `None` if there is no such table.
     pub fn of(&self, table: &str) -> Option<&TablePolicy> {
-        self.tables.get(table).map(|(_, policy)| policy)
+        self.declared(table).map(|(_, policy)| policy)
     }
 
     /// `table` and its ancestors, nearest first. A cycle is cut off.
@@ -142,7 +193,7 @@ impl Policy {
     /// The tables that link to `table`, with their links.
     pub fn children<'a>(&'a self, table: &'a str) -> impl Iterator<Item = (&'a str, &'a Link)> {
         let names = self.children.get(table).into_iter().flatten();
-        names.filter_map(|name| Some((name.as_str(), self.of(name)?.link.as_ref()?)))
+        names.filter_map(|(name, declaration)| Some((name.as_ref(), declaration.1.link.as_ref()?)))
     }
 
     pub fn kind(&self, table: &str) -> TableKind {
@@ -157,7 +208,7 @@ impl Policy {
     /// The columns that cannot be shown or be group keys, in the table's order. For an
     /// undeclared table, those that will be protected once it is private.
     pub fn protected_columns(&self, table: &str) -> Vec<String> {
-        let Some((schema, policy)) = self.tables.get(table) else { return Vec::new() };
+        let Some((schema, policy)) = self.declared(table) else { return Vec::new() };
         if policy.declared == Declared::Public {
             return Vec::new();
         }
@@ -173,20 +224,24 @@ impl Policy {
     /// is gone or has been declared public has none.
     pub fn opened_since(&self, before: &Self) -> BTreeMap<String, Vec<String>> {
         let mut opened = BTreeMap::new();
-        for (table, (schema, policy)) in &self.tables {
-            let children = |policy: &Self| -> Vec<Link> {
-                policy.children(table).map(|(_, link)| link.clone()).collect()
-            };
-            let is_unchanged =
-                before.of(table) == Some(policy) && children(before) == children(self);
-            if is_unchanged || policy.declared == Declared::Public {
+        let mut affected = self.changed_since(before);
+        // A link protects the columns that it references.
+        let parents: Vec<&str> = affected
+            .iter()
+            .filter_map(|table| Some(before.of(table)?.link.as_ref()?.parent.as_str()))
+            .collect();
+        affected.extend(parents);
+        for table in affected {
+            let Some((schema, _)) =
+                self.declared(table).filter(|(_, own)| own.declared != Declared::Public)
+            else {
                 continue;
-            }
+            };
             let protected = self.protected_columns(table);
             let mut columns = before.protected_columns(table);
             columns.retain(|column| schema.index_of(column).is_ok() && !protected.contains(column));
             if !columns.is_empty() {
-                opened.insert(table.clone(), columns);
+                opened.insert(table.to_owned(), columns);
             }
         }
         opened
