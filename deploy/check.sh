@@ -130,7 +130,7 @@ check_groups() {
         -c 'INSERT INTO people
             SELECT value, CASE WHEN value < 5000000 THEN value ELSE value % 10 END, value % 100
             FROM range(5010000)'
-    "$PACFLIGHT_BIN" scheduler --data-dir data --listen 127.0.0.1:0 --memory-limit 512MiB >scheduler.log 2>&1 &
+    MIMALLOC_PURGE_DELAY=0 "$PACFLIGHT_BIN" scheduler --data-dir data --listen 127.0.0.1:0 --memory-limit 512MiB >scheduler.log 2>&1 &
     servers+=($!)
     eventually grep -q 'Flight SQL listens on' scheduler.log
     url=$(sed -n 's/^Flight SQL listens on //p' scheduler.log)

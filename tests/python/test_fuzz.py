@@ -10,13 +10,14 @@ import re
 import shutil
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
 import sql_shapes
 from adbc_driver_flightsql import dbapi
 from harness import REPOSITORY, Scheduler, fetch, run, sql
-from mishaps import MIB, capped, memory
+from mishaps import MIB, capped, memory, processor_seconds
 
 ODD_WORDS = [
     "(",
@@ -120,18 +121,17 @@ class Fuzzer:
         )
 
     def check(self, case, action, server=None):
-        """Returns the error's text, if any."""
+        """Returns the error's text, if any. A server's time is the processor's, which other load does not stretch."""
+        clock = partial(processor_seconds, server) if server else time.monotonic
         if server:
             Path(f"/proc/{server.child.pid}/clear_refs").write_text("5")
-        before, started, message = memory(server) if server else 0, time.monotonic(), ""
+        before, started, message = memory(server) if server else 0, clock(), ""
         try:
             action()
         except (dbapi.Error, OSError) as error:
             message = str(error)
-        seconds, grown = (
-            time.monotonic() - started,
-            memory(server, "VmHWM") - before if server else 0,
-        )
+        seconds = clock() - started
+        grown = memory(server, "VmHWM") - before if server else 0
         self.slowest, self.largest = (
             max(self.slowest, seconds),
             max(self.largest, grown),

@@ -100,6 +100,7 @@ TOO_MUCH = {
         f"SELECT {nested(['CAST({} BETWEEN 1 AND 2 AS INT)'] * 30)} FROM places",
         "too many of BETWEEN",
     ),
+    "parameter": ("INSERT INTO places VALUES ($99999999999, 1, 's')", "up to $65535"),
     "long": ("SELECT 1" + " " * (1 << 20), "longer than 1 MiB"),
     "doubling": (
         layered(["SELECT id, x + x AS x, s FROM {} WHERE x > 0"] * 40, "places"),

@@ -1,5 +1,8 @@
 //! EXPLAIN. An analyst sees logical plans only: physical ones hold file names and statistics.
 
+use std::fmt::Display;
+use std::io::Write;
+
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::ScalarValue;
@@ -12,6 +15,17 @@ use pac_sql::{Compiled, Output, Privacy, verify_public};
 use crate::context::Context;
 use crate::planning::Planned;
 use crate::statement::Explain;
+
+/// Constants can make a plan's text far longer than its statement.
+const MAX_PLAN_BYTES: usize = 1 << 20;
+
+fn shortened(plan: impl Display) -> String {
+    let mut room = vec![0; MAX_PLAN_BYTES];
+    let mut rest = room.as_mut_slice();
+    let ending = if write!(rest, "{plan}").is_ok() { "" } else { "..." };
+    let length = MAX_PLAN_BYTES - rest.len();
+    format!("{}{ending}", String::from_utf8_lossy(&room[..length]))
+}
 
 fn plans(plans: &[(&str, String)]) -> Result<RecordBatch> {
     batch([
@@ -51,12 +65,12 @@ pub async fn explain(
                 "EXPLAIN ANALYZE shows exact row counts; SET pac_output = 'exact' first"
             );
         }
-        Compiled::Private(private) => return plans(&[("private_plan", private.to_string())]),
+        Compiled::Private(private) => return plans(&[("private_plan", shortened(private))]),
         Compiled::Public(plan) => plan,
     };
     let runner = planned.resolver.tables.runner();
     let optimized = runner.optimize(&plan).map_err(Error::of_public)?;
-    let mut shown = vec![("logical_plan", optimized.display_indent().to_string())];
+    let mut shown = vec![("logical_plan", shortened(optimized.display_indent()))];
     if context.user.admin {
         if kind == Explain::Analyze {
             context.wait_for_turn().await;

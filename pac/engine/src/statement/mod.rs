@@ -105,6 +105,7 @@ pub fn parse(sql: &str) -> Result<Statement> {
     {
         token.token = Token::Placeholder(format!("${}", index + 1));
     }
+    parameters::check_marks(&tokens)?;
 
     let mut words = Words::new(tokens);
     if words.take("EXPLAIN") {

@@ -12,7 +12,23 @@ use datafusion::logical_expr::type_coercion::functions::fields_with_udf;
 use datafusion::logical_expr::{
     BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, TryCast,
 };
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use pac_common::{Result, invalid, plans};
+
+fn position_of(mark: &str) -> Result<usize> {
+    match mark.get(1..).and_then(|number| number.parse().ok()) {
+        Some(position @ 1..=65_535) => Ok(position),
+        _ => invalid!("write parameters as ? or as $1, $2 and so on up to $65535, not as {mark}"),
+    }
+}
+
+/// DataFusion makes room for as many parameters as the largest number says.
+pub fn check_marks(tokens: &[TokenWithSpan]) -> Result<()> {
+    tokens.iter().try_for_each(|token| match &token.token {
+        Token::Placeholder(mark) => position_of(mark).map(drop),
+        _ => Ok(()),
+    })
+}
 
 /// Each parameter's type, by position, where the statement implies one.
 pub struct Parameters(Vec<Option<DataType>>);
@@ -28,9 +44,7 @@ impl Parameters {
         })?;
         let mut types = Vec::new();
         for (name, data_type) in &found.types {
-            let Some(position @ 1..=65_535) = name[1..].parse::<usize>().ok() else {
-                return invalid!("write parameters as ? or as $1, $2 and so on, not as {name}");
-            };
+            let position = position_of(name)?;
             types.resize(types.len().max(position), None);
             let of_twin = || found.types.get(found.twins.get(name)?)?.clone();
             types[position - 1] = data_type.clone().or_else(of_twin);
