@@ -6,6 +6,7 @@ import ssl
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -21,7 +22,7 @@ from harness import (
     tpch_statements,
     wait_until,
 )
-from mishaps import Link, capped, processor_seconds
+from mishaps import Link, capped
 from pyarrow import flight
 
 # Two scans, the join, and the merge of its groups: at least four stages.
@@ -160,10 +161,19 @@ def test_a_query_that_loses_executors_twice_fails(patient_cluster: Cluster) -> N
     patient_cluster.start_executor()
     patient_cluster.wait_for_executors(3)
 
+    def is_computing(executor: Process) -> bool:
+        time.sleep(0.1)
+        threads = Path(f"/proc/{executor.child.pid}/task").glob("*/stat")
+        with suppress(OSError):
+            return any("(task_runner) R" in thread.read_text() for thread in threads)
+        return False
+
     def busy() -> list[Process]:
-        before = {each: processor_seconds(each) for each in patient_cluster.living()}
-        time.sleep(1)
-        return [each for each in before if processor_seconds(each) - before[each] > 0.4]
+        return [
+            each
+            for each in patient_cluster.living()
+            if all(is_computing(each) for _ in range(10))
+        ]
 
     with ThreadPoolExecutor(1) as pool:
         answer = pool.submit(patient_cluster.sql, endless)

@@ -69,7 +69,7 @@ def blown_up(text):
 
 TOO_MUCH = {
     "range": ("SELECT cardinality(range(1, 2000000000))", "16 MiB"),
-    "replace": (f"SELECT length({blown_up(repr('0' * 9))})", "16 MiB"),
+    "replace": (f"SELECT length({blown_up(repr('0' * 20))})", "16 MiB"),
     "replace on rows": (
         f"SELECT max(length({blown_up('s || x')})) FROM places",
         "16 MiB",
