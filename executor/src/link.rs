@@ -1,7 +1,7 @@
 //! An executor's connection to one scheduler.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
 use ballista_core::serde::protobuf::{
@@ -32,6 +32,7 @@ pub const REPORT_HEADER: &str = "pacflight-executor-bin";
 /// Each stage of a query waits for a poll, so poll fast while there is work about.
 const BUSY_POLL: Duration = Duration::from_millis(2);
 const IDLE_POLL: Duration = Duration::from_millis(25);
+const BUSY_FOR: Duration = Duration::from_millis(500);
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Adds this executor's release and report to each call.
@@ -131,11 +132,18 @@ impl SchedulerLink {
             BallistaCodec::new(Arc::new(BallistaLogicalExtensionCodec::default()), crate::codec());
         let poll_now = Arc::new(Notify::new());
         let tick = async {
+            let mut polled = Instant::now();
             loop {
-                let is_busy = executor.active_task_count() > 0
-                    || self.activity.since_last_task() < Duration::from_millis(500);
-                tokio::time::sleep(if is_busy { BUSY_POLL } else { IDLE_POLL }).await;
-                poll_now.notify_one();
+                let is_working = executor.active_task_count() > 0;
+                let since = self.activity.since_last_task();
+                // A running task needs no poll until it ends.
+                let expects_work = since < if is_working { IDLE_POLL } else { BUSY_FOR };
+                tokio::time::sleep(if is_working || expects_work { BUSY_POLL } else { IDLE_POLL })
+                    .await;
+                if expects_work || polled.elapsed() >= IDLE_POLL {
+                    poll_now.notify_one();
+                    polled = Instant::now();
+                }
             }
         };
         // The loop insists on a free slot when it starts.

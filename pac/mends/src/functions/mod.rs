@@ -14,7 +14,9 @@ use arrow::array::AsArray;
 use arrow::compute::is_null;
 use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::{DataType, Int64Type};
+use arrow::datatypes::{Field, FieldRef};
 use datafusion::common::{Result, exec_err, plan_err};
+use datafusion::logical_expr::ReturnFieldArgs;
 use datafusion::logical_expr::{
     ColumnarValue, Operator, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
@@ -61,6 +63,8 @@ struct Function {
     signature: Signature,
     /// It is NULL if any argument is.
     is_strict: bool,
+    /// It gives its first argument, and so is NULL only where that is.
+    is_identity: bool,
 }
 
 impl Function {
@@ -75,6 +79,7 @@ impl Function {
             body,
             signature: Signature::variadic_any(Volatility::Immutable),
             is_strict: true,
+            is_identity: false,
         }
     }
 }
@@ -114,6 +119,13 @@ impl ScalarUDFImpl for Function {
         let names = || types.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
         (self.result)(types)
             .map_or_else(|| plan_err!("{}() does not take ({})", self.name, names()), Ok)
+    }
+
+    fn return_field_from_args(&self, arguments: ReturnFieldArgs) -> Result<FieldRef> {
+        let fields = arguments.arg_fields;
+        let types: Vec<DataType> = fields.iter().map(|field| field.data_type().clone()).collect();
+        let is_nullable = !self.is_identity || fields.iter().any(|field| field.is_nullable());
+        Ok(Arc::new(Field::new(self.name, self.return_type(&types)?, is_nullable)))
     }
 
     fn is_strict(&self) -> bool {
@@ -156,7 +168,7 @@ pub fn first_known() -> Arc<ScalarUDF> {
 
 /// Its argument, unless that is too large for an operator to copy for each row of a batch.
 pub fn copyable() -> Arc<ScalarUDF> {
-    function(
+    let function = Function::new(
         "copyable",
         |types| types.first().cloned(),
         |mut call| {
@@ -176,7 +188,8 @@ pub fn copyable() -> Arc<ScalarUDF> {
             }
             Ok(values)
         },
-    )
+    );
+    Arc::new(ScalarUDF::from(Function { is_identity: true, ..function }))
 }
 
 /// It has no body: a call that is left in a plan stands where `t.*` may not.
