@@ -7,7 +7,15 @@ import pytest
 
 pytest.register_assert_rewrite("harness")
 
-from harness import Scheduler, run, tpch_statements
+from harness import Process, Scheduler, run, tpch_statements
+from mishaps import watched
+
+
+@pytest.fixture
+def servers_capped() -> Iterator[None]:
+    """Caps the memory of every scheduler and executor, and the time of the test."""
+    with watched(Process.running, mebibytes=1024, seconds=300):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import pytest
 from adbc_driver_flightsql import dbapi
@@ -181,6 +181,8 @@ def tpch_statements(location: object, options: str = "") -> str:
 class Process:
     """A scheduler or executor. It stops with its `with` block, or when this process dies."""
 
+    running: ClassVar[set[Process]] = set()
+
     def __init__(
         self, arguments: Sequence[object], log: Path, env: Variables = None
     ) -> None:
@@ -195,6 +197,7 @@ class Process:
                 stderr=stderr,
                 text=True,
             )
+        Process.running.add(self)
 
     def kill(self) -> None:
         """As `kill -9` does."""
@@ -203,6 +206,7 @@ class Process:
 
     def stop(self) -> None:
         assert self.child.stdin and self.child.stdout
+        Process.running.discard(self)
         self.child.stdin.close()
         try:
             self.child.wait(5)

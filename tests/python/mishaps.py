@@ -8,7 +8,7 @@ import socket
 import subprocess
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -113,10 +113,10 @@ def processor_seconds(process: Process) -> float:
 
 
 @contextmanager
-def capped(
-    *processes: Process, mebibytes: int = 1024, seconds: float = 120
+def watched(
+    processes: Collection[Process], mebibytes: int, seconds: float
 ) -> Iterator[None]:
-    """Kills them once one takes more memory, or the block more time. All must be alive after it."""
+    """Kills them once one takes more memory, or the block more time. More may join meanwhile."""
     done, broken = threading.Event(), []
     deadline = time.monotonic() + seconds
 
@@ -124,9 +124,9 @@ def capped(
         while not done.wait(0.02) and not broken:
             if time.monotonic() > deadline:
                 broken.append(f"{seconds} s")
-            if max(map(memory, processes)) > mebibytes * MIB:
+            if max(map(memory, list(processes)), default=0) > mebibytes * MIB:
                 broken.append(f"{mebibytes} MiB")
-        for process in processes if broken else ():
+        for process in list(processes) if broken else ():
             process.child.kill()
 
     threading.Thread(target=watch, daemon=True).start()
@@ -135,4 +135,13 @@ def capped(
     finally:
         done.set()
         assert not broken, f"it took more than {broken[0]}"
+
+
+@contextmanager
+def capped(
+    *processes: Process, mebibytes: int = 1024, seconds: float = 120
+) -> Iterator[None]:
+    """As `watched`, and all must be alive after the block."""
+    with watched(processes, mebibytes, seconds):
+        yield
     assert all(process.child.poll() is None for process in processes)

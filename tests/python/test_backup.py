@@ -3,8 +3,11 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from harness import REPOSITORY, Scheduler, error, fetch, rows, run, sql
 from sql_shapes import TABLES
+
+pytestmark = pytest.mark.usefixtures("servers_capped")
 
 COUNT = "SELECT count(*) FROM people WHERE x <> {}"
 

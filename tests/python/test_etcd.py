@@ -23,6 +23,8 @@ from harness import (
 )
 from pyarrow import flight
 
+pytestmark = pytest.mark.usefixtures("servers_capped")
+
 COUNT = "SELECT count(*) AS n FROM customer"
 
 

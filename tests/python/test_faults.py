@@ -25,6 +25,8 @@ from harness import (
 from mishaps import Link, capped
 from pyarrow import flight
 
+pytestmark = pytest.mark.usefixtures("servers_capped")
+
 # Two scans, the join, and the merge of its groups: at least four stages.
 QUERY = """
 SELECT c_mktsegment, count(*) AS n, sum(o_totalprice) AS price

@@ -8,6 +8,8 @@ import pytest
 from harness import CLUSTER_KEY, PASSWORD, Scheduler, tpch_statements, wait_until
 from pyarrow import flight
 
+pytestmark = pytest.mark.usefixtures("servers_capped")
+
 HTTP = ("--http-listen", "127.0.0.1:0")
 CLUSTER = ("--cluster-listen", "127.0.0.1:0")
 

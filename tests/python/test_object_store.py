@@ -30,6 +30,8 @@ from harness import (
 from mishaps import Link
 from pyarrow import fs
 
+pytestmark = pytest.mark.usefixtures("servers_capped")
+
 KEY, SECRET = "pacflight", secrets.token_hex(20)
 
 QUERIES = {

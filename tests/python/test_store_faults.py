@@ -1,5 +1,6 @@
 """The store loses a member, a reply or its room, and heals."""
 
+import json
 import secrets
 import signal
 import time
@@ -20,6 +21,8 @@ from harness import (
 )
 from mishaps import Disk, Link, capped
 from sql_shapes import TABLES, each
+
+pytestmark = pytest.mark.usefixtures("servers_capped")
 
 HTTP = ("--http-listen", "127.0.0.1:0")
 COUNT = "SELECT count(*) FROM people WHERE x <> {}"
@@ -186,6 +189,39 @@ def test_large_changes_go_in_batches(etcd, tmp_path):
     with Scheduler(tmp_path / "new", *flags) as server:
         assert len(server.rows("SHOW GRANTS")) == 50
         assert server.rows(f"DROP USER {user}", "SHOW GRANTS") == []
+
+
+def test_a_user_with_grants_on_2000_tables_is_dropped(etcd, tmp_path):
+    with Scheduler(tmp_path / "old") as server, server.connect() as admin:
+        for number in range(2000):
+            fetch(admin, f"CREATE PUBLIC TABLE t{number} (n BIGINT)")
+        user = server.add_analyst()
+        assert rows(run("backup", tmp_path / "backup", "--url", server.url)) == []
+    flags = store(etcd.url)
+    assert rows(run("restore", tmp_path / "backup", *flags)) == []
+    with Scheduler(tmp_path / "new", *flags) as server:
+        assert len(server.rows("SHOW GRANTS")) == 2000
+        assert server.rows(f"DROP USER {user}", "SHOW GRANTS") == []
+
+
+def test_the_newest_audit_record_is_read_without_the_others(etcd, tmp_path):
+    now = time.time_ns() // 1000
+    lines = [{"pacflight_backup": 1, "store_format": 4, "entries": 10_000}]
+    for at in range(now - 10_000_000_000, now, 1_000_000):
+        record = {"time": at, "id": str(at), "user": "admin", "sql": "SELECT 1"}
+        record |= {"verdict": "public", "charge": 0}
+        lines.append({"key": f"audit-free/{at:020}-{at}", "value": record})
+    (tmp_path / "backup").write_text("".join(json.dumps(own) + "\n" for own in lines))
+    replies = []
+    with Link(etcd.port) as link:
+        flags = store(f"http://{link.address}")
+        assert rows(run("restore", tmp_path / "backup", *flags)) == []
+        with Scheduler(tmp_path, *flags) as server, server.connect() as admin:
+            link.filter = lambda _, reply: replies.append(len(reply)) or reply
+            assert len(fetch(admin, "SHOW AUDIT LIMIT 1")) == 1
+            assert sum(replies) < 50_000
+            assert len(fetch(admin, "SHOW AUDIT LIMIT 10000")) == 10_000
+            assert sum(replies) > 1_000_000
 
 
 def test_a_damaged_session_stops_no_maintenance(etcd, tmp_path):

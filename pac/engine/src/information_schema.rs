@@ -11,7 +11,7 @@ use datafusion::catalog::{MemTable, SchemaProvider, TableProvider};
 use pac_catalog::catalog::{Catalog, Table};
 use pac_common::columns::{batch, counts, flags, texts};
 use pac_common::{CATALOG, Result, SCHEMA};
-use pac_sql::policy::{TableKind, TablePolicy};
+use pac_sql::policy::{Policy, TableKind, TablePolicy};
 
 /// The key in a field's metadata that marks a protected column.
 const PROTECTED: &str = "pacflight.protected";
@@ -22,10 +22,8 @@ pub struct TableInfo {
     pub name: String,
     pub is_view: bool,
     table: Arc<Table>,
-    pub kind: TableKind,
-    /// `None` unless it is a private table.
-    pub unit_table: Option<String>,
-    pub protected: Vec<String>,
+    /// That of the whole catalog.
+    policy: Arc<Policy>,
 }
 
 impl TableInfo {
@@ -33,12 +31,26 @@ impl TableInfo {
         &self.table.policy
     }
 
+    pub fn kind(&self) -> TableKind {
+        self.policy.kind(&self.name)
+    }
+
+    /// `None` unless it is a private table.
+    pub fn unit_table(&self) -> Option<&str> {
+        self.policy.unit_table(&self.name)
+    }
+
+    pub fn protected(&self) -> Vec<String> {
+        self.policy.protected_columns(&self.name)
+    }
+
     /// Protected columns are marked in their metadata.
     pub fn schema(&self) -> SchemaRef {
+        let protected = self.protected();
         let mark = |field: &Arc<Field>| {
             let marks = [(PROTECTED, "true"), ("ARROW:FLIGHT:SQL:REMARKS", "protected")]
                 .map(|(key, value)| (key.to_owned(), value.to_owned()));
-            field.as_ref().clone().with_metadata(if self.protected.contains(field.name()) {
+            field.as_ref().clone().with_metadata(if protected.contains(field.name()) {
                 marks.into()
             } else {
                 HashMap::new()
@@ -55,17 +67,11 @@ pub(crate) fn visible_tables(catalog: &Arc<Catalog>, user: Option<&str>) -> Vec<
         .tables
         .iter()
         .filter(|(_, table)| user.is_none_or(|user| table.is_granted_to(user)));
-    let describe = |(name, table): (&String, &Arc<Table>)| {
-        let protected = policy.protected_columns(name);
-        let unit_table = policy.unit_table(name).map(str::to_owned);
-        TableInfo {
-            name: name.clone(),
-            is_view: table.is_view(),
-            table: Arc::clone(table),
-            kind: policy.kind(name),
-            unit_table,
-            protected,
-        }
+    let describe = |(name, table): (&String, &Arc<Table>)| TableInfo {
+        name: name.clone(),
+        is_view: table.is_view(),
+        table: Arc::clone(table),
+        policy: Arc::clone(&policy),
     };
     visible.map(describe).collect()
 }
@@ -89,6 +95,7 @@ struct ListedColumn<'a> {
     field: &'a Field,
     /// From 1.
     position: u64,
+    is_protected: bool,
 }
 
 impl InformationSchema {
@@ -114,7 +121,7 @@ impl InformationSchema {
                         .iter()
                         .map(|table| Some(if table.is_view { "VIEW" } else { "BASE TABLE" })),
                 );
-                let units = texts(tables.iter().map(|table| table.unit_table.as_ref()));
+                let units = texts(tables.iter().map(TableInfo::unit_table));
                 batch(
                     place(tables.iter().map(|table| &table.name).collect())
                         .into_iter()
@@ -124,15 +131,17 @@ impl InformationSchema {
             "columns" => {
                 let mut columns = Vec::new();
                 for table in tables.iter() {
+                    let protected = table.protected();
                     for (field, position) in table.table.schema.fields().iter().zip(1..) {
-                        columns.push(ListedColumn { table, field, position });
+                        let is_protected = protected.contains(field.name());
+                        columns.push(ListedColumn { table, field, position, is_protected });
                     }
                 }
                 let fields = || columns.iter().map(|column| column.field);
                 let nullable = fields().map(|field| if field.is_nullable() { "YES" } else { "NO" });
                 let protected = columns
                     .iter()
-                    .map(|column| column.table.protected.contains(column.field.name()));
+                    .map(|column| column.is_protected);
                 let own = [
                     ("column_name", texts(fields().map(|field| Some(field.name())))),
                     (

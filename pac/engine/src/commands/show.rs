@@ -86,13 +86,13 @@ fn show_privacy(context: &Context) -> Result<RecordBatch> {
     let mut tables = visible_tables(&context.catalog, context.analyst());
     tables.retain(|table| !table.is_view);
     let list = |columns: &[String]| (!columns.is_empty()).then(|| columns.join(", "));
-    let kind = |table: &TableInfo| <&str>::from(table.kind);
+    let kind = |table: &TableInfo| <&str>::from(table.kind());
     batch([
         ("table_name", texts(tables.iter().map(|table| Some(&table.name)))),
         ("kind", texts(tables.iter().map(|table| Some(kind(table))))),
         ("key", texts(tables.iter().map(|table| list(&table.policy().key)))),
         ("link", texts(tables.iter().map(|table| table.policy().link.as_ref().map(describe_link)))),
-        ("protected", texts(tables.iter().map(|table| list(&table.protected)))),
+        ("protected", texts(tables.iter().map(|table| list(&table.protected())))),
     ])
 }
 
