@@ -51,6 +51,7 @@ impl ClickBenchData {
             name,
             tables: vec![("hits_raw".to_owned(), folder)],
             views: vec![("hits".to_owned(), HITS.to_owned())],
+            unit: "hits_raw".to_owned(),
             policy: POLICY.map(str::to_owned).into(),
             one_world: ONE_WORLD.to_owned(),
             queries: split(&text)

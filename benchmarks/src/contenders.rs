@@ -24,6 +24,9 @@ pub struct Deployment {
     /// Start a scheduler and this many executors on this machine; with 0 it runs queries itself
     #[arg(long)]
     pub executors: Option<usize>,
+    /// The --memory-limit of the scheduler that is started
+    #[arg(long, requires = "executors")]
+    pub memory_limit: Option<String>,
     /// Use this scheduler, as the admin whose password is in PACFLIGHT_PASSWORD. The tables are
     /// dropped afterwards
     #[arg(long, conflicts_with = "executors")]
@@ -58,6 +61,13 @@ pub struct LoadedDatabase {
     undo: Vec<String>,
 }
 
+/// A layout that has been created, and what that took.
+pub struct StoredLayout {
+    pub seconds: f64,
+    pub bytes: f64,
+    pub location: String,
+}
+
 impl Deployment {
     /// As it appears in file names.
     pub fn name(&self) -> String {
@@ -87,13 +97,15 @@ impl Deployment {
             );
         }
         let launcher = Launcher::new(&binary, folder.path());
+        let limit: Vec<&str> =
+            self.memory_limit.iter().flat_map(|limit| ["--memory-limit", limit]).collect();
         let cluster = match executors {
             0 => LocalCluster {
                 executors: Vec::new(),
-                scheduler: launcher.scheduler("scheduler", &[])?,
+                scheduler: launcher.scheduler("scheduler", &limit)?,
                 launcher,
             },
-            _ => LocalCluster::start(launcher, executors, &[]).await?,
+            _ => LocalCluster::start(launcher, executors, &limit).await?,
         };
         Ok(Backend::Local(Box::new(cluster), folder))
     }
@@ -139,6 +151,16 @@ impl LoadedDatabase {
         let statements: Vec<String> =
             workload.tables.iter().map(|(table, _)| format!("CACHE TABLE {table}")).collect();
         self.session(&statements.iter().map(String::as_str).collect::<Vec<_>>()).await.map(drop)
+    }
+
+    pub async fn create_layout(&self, workload: &Workload) -> Result<StoredLayout> {
+        let started = Instant::now();
+        let admin = self.session(&[&format!("CREATE LAYOUT ON {}", workload.unit)]).await?;
+        let seconds = started.elapsed().as_secs_f64();
+        let shown = admin.rows("SHOW LAYOUTS").await?;
+        let own =
+            shown.iter().find(|row| row[0] == workload.unit).ok_or("the layout is not listed")?;
+        Ok(StoredLayout { seconds, bytes: own[2].parse()?, location: own[4].clone() })
     }
 
     /// The ids of the processes that were started for it.
@@ -225,14 +247,16 @@ pub struct DuckDb {
 
 /// Where DuckDB reads a workload's rows.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum DuckDbTables {
+pub enum DuckDbTables<'a> {
     Files,
     /// Its own tables, which it loads from the files first.
     Native,
+    /// The files of the layout in this folder, for the tables that it has.
+    Layout(&'a str),
 }
 
 impl DuckDb {
-    pub async fn open(python: &str, workload: &Workload, tables: DuckDbTables) -> Result<Self> {
+    pub async fn open(python: &str, workload: &Workload, tables: DuckDbTables<'_>) -> Result<Self> {
         let mut command = Command::new(python);
         command
             .args(["-c", include_str!("../duckdb_runner.py")])
@@ -244,7 +268,20 @@ impl DuckDb {
             Self { replies: BufReader::new(process.stdout.take().ok_or("no pipe")?), process };
         for (table, folder) in &workload.tables {
             let kind = if tables == DuckDbTables::Native { "TABLE" } else { "VIEW" };
-            let files = quoted(&format!("{folder}*.parquet"));
+            let mut files = quoted(&format!("{folder}*.parquet"));
+            if let DuckDbTables::Layout(layout) = tables {
+                let first = format!(
+                    "SELECT column_name FROM (DESCRIBE FROM read_parquet({files})) LIMIT 1"
+                );
+                let all = quoted(&format!("{layout}/*/*.parquet"));
+                let own = format!(
+                    "SELECT list(DISTINCT file_name) FROM parquet_schema({all}) WHERE name = ({first})"
+                );
+                duckdb
+                    .time(&format!("SET VARIABLE {table} = coalesce(({own}), [{files}])"))
+                    .await?;
+                files = format!("getvariable('{table}')");
+            }
             duckdb
                 .time(&format!("CREATE {kind} {table} AS SELECT * FROM read_parquet({files})"))
                 .await?;

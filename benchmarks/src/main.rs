@@ -7,6 +7,7 @@ mod clickbench;
 mod contenders;
 mod coverage;
 mod kernels;
+mod layout;
 mod plot;
 mod privacy;
 mod report;
@@ -49,6 +50,9 @@ enum Benchmark {
         data: tpch::TpchData,
         #[command(flatten)]
         options: speed::SpeedOptions,
+        /// Also time the same tables with UUIDs for customers' keys
+        #[arg(long)]
+        uuid_keys: bool,
     },
     /// Times the private ClickBench queries
     Clickbench {
@@ -57,6 +61,8 @@ enum Benchmark {
         #[command(flatten)]
         options: speed::SpeedOptions,
     },
+    /// Times CREATE LAYOUT beside a load into DuckDB, and REFRESH LAYOUT after 1% more rows
+    Layout(layout::LayoutOptions),
     /// Checks the exact results of all 22 TPC-H queries against the official ones at scale 1
     Answers {
         #[command(flatten)]
@@ -78,10 +84,16 @@ enum Benchmark {
 
 async fn run(BenchArguments { out, command }: BenchArguments) -> Result<()> {
     let report: Report = match command {
-        Benchmark::Tpch { data, options } => speed::run(&data.workload().await?, &options).await?,
-        Benchmark::Clickbench { data, options } => {
-            speed::run(&data.workload().await?, &options).await?
+        Benchmark::Tpch { data, options, uuid_keys } => {
+            let workload = data.workload().await?;
+            let with_uuids =
+                if uuid_keys { Some(tpch::with_uuid_keys(workload.clone()).await?) } else { None };
+            speed::run(&workload, with_uuids.as_ref(), &options).await?
         }
+        Benchmark::Clickbench { data, options } => {
+            speed::run(&data.workload().await?, None, &options).await?
+        }
+        Benchmark::Layout(options) => layout::run(&options).await?,
         Benchmark::Answers { data, deployment } => answers::run(&data, &deployment).await?,
         Benchmark::Kernels(options) => kernels::run(&options),
         Benchmark::Utility(options) => utility::run(&options).await?,

@@ -8,6 +8,8 @@ use serde::Serialize;
 use crate::table::ReportTable;
 use crate::{Result, plot};
 
+pub const MIB: f64 = (1 << 20) as f64;
+
 /// One benchmark's tables, and the machine that they were measured on.
 #[derive(Serialize)]
 pub struct Report {

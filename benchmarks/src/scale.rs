@@ -5,11 +5,9 @@ use std::time::Duration;
 use pacflight::terminal::Connection;
 
 use crate::contenders::{Contender, Deployment};
-use crate::report::{Report, median, progress};
+use crate::report::{MIB, Report, median, progress};
 use crate::table::ReportTable;
 use crate::{Result, tpch};
-
-const MIB: f64 = (1 << 20) as f64;
 
 /// The flags of `scale`.
 #[derive(clap::Args)]
@@ -22,6 +20,9 @@ pub struct ScaleOptions {
     executors: Vec<usize>,
     #[arg(long, value_delimiter = ',', default_value = "Q1,Q5,Q6,Q12")]
     queries: Vec<String>,
+    /// Read the private tables from a layout
+    #[arg(long)]
+    layout: bool,
     /// Timed runs of each query; the median counts
     #[arg(long, default_value_t = 3)]
     runs: usize,
@@ -31,7 +32,7 @@ pub struct ScaleOptions {
 }
 
 /// NaN where there is no Linux to ask.
-fn peak_bytes(process: u32) -> f64 {
+pub fn peak_bytes(process: u32) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
     let kilobytes = status.lines().find_map(|line| {
         line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
@@ -79,6 +80,9 @@ pub async fn run(options: &ScaleOptions) -> Result<Report> {
                 let database = Deployment { executors: Some(executors), ..Deployment::default() }
                     .open(&workload)
                     .await?;
+                if options.layout {
+                    database.create_layout(&workload).await?;
+                }
                 let mut session = database.session(&[setting]).await?;
                 let mut seconds = 0.0;
                 for (_, query) in

@@ -1,30 +1,51 @@
 //! Times a workload on several contenders. They take turns at each query, so that ratios hold on a
 //! noisy machine.
 
+use std::time::Instant;
+
 use crate::Result;
 use crate::contenders::{
     Contender, DataFusion, Deployment, DuckDb, DuckDbTables, LoadedDatabase, PerWorld,
 };
-use crate::report::{Report, geometric_mean, median, progress};
+use crate::report::{MIB, Report, geometric_mean, median, progress};
 use crate::table::ReportTable;
 use crate::workload::Workload;
 
-const LEVELS: [(&str, &str); 4] = [
-    ("plain", "SET pac_output = 'exact'"),
-    ("paper", "SET pac_level = 'paper'"),
-    ("guarded", "SET pac_level = 'guarded'"),
-    ("dp", "SET pac_level = 'dp'"),
-];
+const EXACT: &str = "SET pac_output = 'exact'";
+
+/// How pacflight holds the tables.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Form {
+    Files,
+    Cached,
+    Layout,
+}
+
+impl Form {
+    /// What the names of its columns start with.
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Files => "",
+            Self::Cached => "cached ",
+            Self::Layout => "layout ",
+        }
+    }
+}
 
 /// Each table of ratios: its denominator, and its numerators.
-const RATIOS: [(&str, &[&str]); 8] = [
-    ("DuckDB native", &["cached plain", "cached paper", "cached guarded"]),
+const RATIOS: [(&str, &[&str]); 13] = [
+    ("DuckDB native", &["cached plain", "cached paper", "cached guarded", "layout guarded"]),
     ("plain", &["paper", "guarded"]),
     ("cached plain", &["cached paper", "cached guarded"]),
     ("DataFusion", &["plain", "paper", "guarded"]),
-    ("DuckDB", &["plain", "paper", "guarded"]),
-    ("guarded", &["dp"]),
-    ("cached guarded", &["cached dp"]),
+    ("DuckDB", &["plain", "paper", "guarded", "layout plain", "layout paper", "layout guarded"]),
+    ("DuckDB on the layout", &["layout guarded"]),
+    ("guarded", &["dp", "UUID guarded"]),
+    ("cached guarded", &["cached dp", "UUID cached guarded"]),
+    ("layout guarded", &["layout dp", "UUID layout guarded"]),
+    ("cached dp", &["UUID cached dp"]),
+    ("layout dp", &["UUID layout dp"]),
+    ("dp", &["UUID dp"]),
     ("paper", &["64 runs"]),
 ];
 
@@ -39,16 +60,16 @@ pub struct SpeedOptions {
     /// Only these queries, such as Q1,Q6
     #[arg(long, value_delimiter = ',')]
     queries: Vec<String>,
-    /// Also time tables under CACHE TABLE, in this process
-    #[arg(long)]
-    cached: bool,
-    /// Also time the level dp. Each run draws on the default privacy budget, of 254 queries
-    #[arg(long)]
-    dp: bool,
+    /// Each gets a database of its own. A cluster caches nothing
+    #[arg(long, value_delimiter = ',', default_value = "files")]
+    forms: Vec<Form>,
+    /// Each run at dp draws on the default privacy budget, of 254 queries
+    #[arg(long, value_delimiter = ',', default_value = "plain,paper,guarded", value_parser = ["plain", "paper", "guarded", "dp"])]
+    levels: Vec<String>,
     /// Also time stock DataFusion; needs local files
     #[arg(long)]
     datafusion: bool,
-    /// Also time DuckDB, on the files and with --cached on its native tables, through this Python
+    /// Also time DuckDB, on what each form is compared with, through this Python
     #[arg(long, value_name = "PYTHON", num_args = 0..=1, default_missing_value = "python3")]
     duckdb: Option<String>,
     /// Also time one plain run for each of the 64 worlds, once
@@ -59,58 +80,122 @@ pub struct SpeedOptions {
 /// Each with the name of its column.
 type Contenders = Vec<(String, Box<dyn Contender>)>;
 
-async fn contenders(
-    workload: &Workload,
-    options: &SpeedOptions,
-    database: &LoadedDatabase,
-) -> Result<Contenders> {
-    let mut all: Contenders = Vec::new();
-    let levels = || LEVELS.into_iter().filter(|(name, _)| options.dp || *name != "dp");
-    for (name, setting) in levels() {
-        all.push((name.into(), Box::new(database.session(&[setting]).await?)));
-    }
-    if options.cached {
-        let cached = Deployment::default().open(workload).await?;
-        cached.cache(workload).await?;
-        for (name, setting) in levels() {
-            all.push((format!("cached {name}"), Box::new(cached.session(&[setting]).await?)));
-        }
-    }
-    if options.datafusion {
-        all.push(("DataFusion".into(), Box::new(DataFusion::open(workload).await?)));
-    }
-    if let Some(python) = &options.duckdb {
-        all.push((
-            "DuckDB".into(),
-            Box::new(DuckDb::open(python, workload, DuckDbTables::Files).await?),
-        ));
-        if options.cached {
-            all.push((
-                "DuckDB native".into(),
-                Box::new(DuckDb::open(python, workload, DuckDbTables::Native).await?),
-            ));
-        }
-    }
-    if options.per_world {
-        let exact = database.session(&[LEVELS[0].1]).await?;
-        all.push((
-            "64 runs".into(),
-            Box::new(PerWorld { exact, one_world: workload.one_world.clone() }),
-        ));
-    }
-    Ok(all)
+/// The databases that have been opened, what has been set up in them, and what that took.
+struct Field {
+    databases: Vec<LoadedDatabase>,
+    contenders: Contenders,
+    preparations: ReportTable,
 }
 
-pub async fn run(workload: &Workload, options: &SpeedOptions) -> Result<Report> {
-    let database = options.deployment.open(workload).await?;
-    let report = measure(workload, options, &database).await;
-    database.close().await.and(report)
+impl Field {
+    /// Adds pacflight in one form, at each level. Returns the location of its layout, if it has one.
+    async fn add(
+        &mut self,
+        prefix: &str,
+        workload: &Workload,
+        form: Form,
+        options: &SpeedOptions,
+    ) -> Result<Option<String>> {
+        self.databases.push(options.deployment.open(workload).await?);
+        let database = &self.databases[self.databases.len() - 1];
+        let name = format!("{prefix}{}", form.prefix());
+        let started = Instant::now();
+        let mut location = None;
+        match form {
+            Form::Files => {}
+            Form::Cached => {
+                database.cache(workload).await?;
+                self.preparations.push(name.trim(), [started.elapsed().as_secs_f64(), f64::NAN]);
+            }
+            Form::Layout => {
+                let layout = database.create_layout(workload).await?;
+                self.preparations.push(name.trim(), [layout.seconds, layout.bytes / MIB]);
+                location = Some(layout.location);
+            }
+        }
+        for level in &options.levels {
+            let setting = if level == "plain" {
+                EXACT.to_owned()
+            } else {
+                format!("SET pac_level = '{level}'")
+            };
+            self.contenders
+                .push((format!("{name}{level}"), Box::new(database.session(&[&setting]).await?)));
+        }
+        Ok(location)
+    }
+
+    async fn add_all(
+        &mut self,
+        workload: &Workload,
+        with_uuids: Option<&Workload>,
+        options: &SpeedOptions,
+    ) -> Result<()> {
+        let mut layout = None;
+        for &form in &options.forms {
+            layout = self.add("", workload, form, options).await?.or(layout);
+            if let Some(workload) = with_uuids {
+                self.add("UUID ", workload, form, options).await?;
+            }
+        }
+        if options.datafusion {
+            self.contenders
+                .push(("DataFusion".into(), Box::new(DataFusion::open(workload).await?)));
+        }
+        let reads_files = options.forms.iter().any(|form| *form != Form::Cached);
+        let of_duckdb = [
+            ("DuckDB", reads_files.then_some(DuckDbTables::Files)),
+            (
+                "DuckDB native",
+                options.forms.contains(&Form::Cached).then_some(DuckDbTables::Native),
+            ),
+            ("DuckDB on the layout", layout.as_deref().map(DuckDbTables::Layout)),
+        ];
+        for (name, tables) in of_duckdb {
+            let Some((python, tables)) = options.duckdb.as_ref().zip(tables) else { continue };
+            let started = Instant::now();
+            self.contenders
+                .push((name.into(), Box::new(DuckDb::open(python, workload, tables).await?)));
+            if tables == DuckDbTables::Native {
+                self.preparations.push(name, [started.elapsed().as_secs_f64(), f64::NAN]);
+            }
+        }
+        if options.per_world {
+            let exact = self.databases[0].session(&[EXACT]).await?;
+            let one_world = workload.one_world.clone();
+            self.contenders.push(("64 runs".into(), Box::new(PerWorld { exact, one_world })));
+        }
+        Ok(())
+    }
+}
+
+/// `with_uuids` is the same workload with other keys, which is timed beside it.
+pub async fn run(
+    workload: &Workload,
+    with_uuids: Option<&Workload>,
+    options: &SpeedOptions,
+) -> Result<Report> {
+    let preparations =
+        ReportTable::new(format!("{}: preparation", workload.name), &["of", "seconds", "MiB"]);
+    let mut field = Field { databases: Vec::new(), contenders: Vec::new(), preparations };
+    let added = field.add_all(workload, with_uuids, options).await;
+    let Field { databases, contenders, preparations } = field;
+    let report = match added {
+        Ok(()) => measure(workload, options, &databases[0], contenders, preparations).await,
+        Err(error) => Err(error),
+    };
+    for database in databases {
+        database.close().await?;
+    }
+    report
 }
 
 async fn measure(
     workload: &Workload,
     options: &SpeedOptions,
     database: &LoadedDatabase,
+    mut contenders: Contenders,
+    preparations: ReportTable,
 ) -> Result<Report> {
     let mut queries = workload.private_queries(database.session(&[]).await?.as_ref()).await?;
     queries.retain(|(name, _)| {
@@ -120,7 +205,6 @@ async fn measure(
     if queries.is_empty() {
         return Err("no private query has one of those names".into());
     }
-    let mut contenders = contenders(workload, options, database).await?;
     let bar = progress("timing", queries.len() * (options.runs + 1));
     let mut results = Vec::new();
     for (name, query) in &queries {
@@ -151,21 +235,21 @@ async fn measure(
         |times, column| times[column],
     )];
     for (base, compared) in RATIOS {
-        let (Some(below), Some(above)) = (
-            position(base),
-            compared.iter().map(|name| position(name)).collect::<Option<Vec<_>>>(),
-        ) else {
-            continue;
-        };
+        let (compared, above): (Vec<&str>, Vec<usize>) =
+            compared.iter().filter_map(|&name| Some((name, position(name)?))).unzip();
+        let Some(below) = position(base).filter(|_| !above.is_empty()) else { continue };
         tables.push(
             table(
                 format!("{}: time ÷ {base}", workload.name),
-                compared,
+                &compared,
                 &results,
                 |times, column| times[above[column]] / times[below],
             )
             .plotted(),
         );
+    }
+    if options.forms != [Form::Files] {
+        tables.push(preparations);
     }
     Ok(Report::new(format!("{}-{}", workload.name, options.deployment.name()), tables))
 }

@@ -1,10 +1,12 @@
 //! TPC-H as a workload.
 
+use pacflight::Embedded;
+use pacflight::terminal::Connection;
 use pacflight::tpch::{POLICY, TABLES, generate, query};
 
 use crate::Result;
 use crate::report::progress;
-use crate::workload::Workload;
+use crate::workload::{Workload, quoted};
 
 const ONE_WORLD: &str = "WITH \
     customer AS (SELECT * FROM public.customer WHERE (pac_hash(c_custkey) >> {j}) % 2 = 1), \
@@ -21,6 +23,35 @@ pub struct TpchData {
     /// The folder or s3:// URL under which data is generated, if it is not there yet
     #[arg(long, default_value = "bench/data")]
     pub location: String,
+}
+
+/// `workload` with a UUID, as text, for each customer's key. It writes the two tables that have one.
+pub async fn with_uuid_keys(mut workload: Workload) -> Result<Workload> {
+    let db = Embedded::open(pac_engine::Config::in_memory()?).await?;
+    for (table, folder) in &mut workload.tables {
+        let key = match table.as_str() {
+            "customer" => "c_custkey",
+            "orders" => "o_custkey",
+            _ => continue,
+        };
+        let declare = |name: &str, folder: &str| {
+            format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION {}", quoted(folder))
+        };
+        let copy = format!("{}_uuid/", folder.trim_end_matches('/'));
+        if db.rows(&declare(&format!("{table}_uuid"), &copy)).await.is_err()
+            || db.rows(&format!("SELECT 1 FROM {table}_uuid LIMIT 1")).await?.is_empty()
+        {
+            let uuid = format!(
+                "regexp_replace(md5(CAST({key} AS TEXT)), '(.{{8}})(.{{4}})(.{{4}})(.{{4}})', '\\1-\\2-\\3-\\4-')"
+            );
+            let file = quoted(&format!("{copy}all.parquet"));
+            db.rows(&declare(table, folder)).await?;
+            db.rows(&format!("COPY (SELECT * REPLACE ({uuid} AS {key}) FROM {table}) TO {file}"))
+                .await?;
+        }
+        *folder = copy;
+    }
+    Ok(workload)
 }
 
 impl TpchData {
@@ -46,6 +77,7 @@ impl TpchData {
             name,
             tables: TABLES.map(|table| (table.to_owned(), format!("{folder}/{table}/"))).into(),
             views: Vec::new(),
+            unit: "customer".to_owned(),
             policy: POLICY.map(str::to_owned).into(),
             one_world: ONE_WORLD.to_owned(),
             queries: (1..=22).map(|number| (format!("Q{number}"), query(number))).collect(),

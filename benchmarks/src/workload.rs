@@ -5,6 +5,7 @@ use pacflight::terminal::Connection;
 use crate::Result;
 
 /// A benchmark's tables, policy and queries.
+#[derive(Clone)]
 pub struct Workload {
     /// As it appears in file names.
     pub name: String,
@@ -12,6 +13,8 @@ pub struct Workload {
     pub tables: Vec<(String, String)>,
     /// Each view's name and query.
     pub views: Vec<(String, String)>,
+    /// The PU table.
+    pub unit: String,
     /// The statements that declare the policy.
     pub policy: Vec<String>,
     /// A WITH clause that narrows the private tables to the world `{j}`.

@@ -16,6 +16,7 @@ use super::{Connection, table};
 
 /// A quicker query shows no spinner.
 const SPINNER_DELAY: Duration = Duration::from_millis(400);
+const PROGRESS_EVERY: Duration = Duration::from_secs(1);
 
 /// How rows are printed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -120,28 +121,55 @@ pub fn footer(receipt: &Receipt) -> Option<String> {
 }
 
 /// Shows a spinner on a terminal while `work` takes long.
-async fn spinning<T>(work: impl Future<Output = T>) -> T {
+async fn spinning<T>(work: impl Future<Output = T>, asked: Option<&dyn Connection>) -> T {
     let mut work = std::pin::pin!(work);
     if let Ok(result) = tokio::time::timeout(SPINNER_DELAY, &mut work).await {
         return result;
     }
-    let style = ProgressStyle::with_template("{spinner} running for {elapsed}; Ctrl-C cancels")
-        .unwrap_or_else(|_| ProgressStyle::default_spinner());
-    let spinner = if std::io::stderr().is_terminal() {
-        ProgressBar::new_spinner()
-    } else {
-        ProgressBar::hidden()
+    if !std::io::stderr().is_terminal() {
+        return work.await;
+    }
+    let style = |template: &str| {
+        ProgressStyle::with_template(&format!("{template} for {{elapsed}}; Ctrl-C cancels"))
+            .unwrap_or_else(|_| ProgressStyle::default_spinner())
     };
-    let spinner = spinner.with_style(style).with_finish(indicatif::ProgressFinish::AndClear);
-    spinner.enable_steady_tick(Duration::from_millis(100));
+    let bar = ProgressBar::new(100).with_style(style("{spinner} running"));
+    let bar = bar.with_finish(indicatif::ProgressFinish::AndClear);
+    bar.enable_steady_tick(Duration::from_millis(100));
+    while let Some(connection) = asked {
+        let ask_later = async {
+            tokio::time::sleep(PROGRESS_EVERY).await;
+            progress(connection).await
+        };
+        let share = tokio::select! {
+            result = &mut work => return result,
+            share = ask_later => share,
+        };
+        if let Some(share) = share {
+            bar.set_style(style("{bar:30} {percent}%, running"));
+            bar.set_position((share * 100.0) as u64);
+        }
+    }
     work.await
+}
+
+/// How far the newest statement is that can tell, from 0 to 1.
+async fn progress(connection: &dyn Connection) -> Option<f64> {
+    let answer = connection.query("SHOW QUERIES").await.ok()?;
+    let started = answer.schema.index_of("started").ok()?;
+    let progress = answer.schema.index_of("progress").ok()?;
+    let rows = cells(answer.collect().await.ok()?.first()?).ok()?;
+    let known = rows.iter().filter_map(|row| Some((&row[started], row[progress].parse().ok()?)));
+    known.max_by_key(|(started, _)| *started).map(|(_, share)| share)
 }
 
 impl Printer {
     /// Prints a statement's rows, and then its timing and its footer.
     pub async fn run(&self, connection: &dyn Connection, sql: &str) -> Result<(), Error> {
         let started = Instant::now();
-        let answer = spinning(connection.query(sql)).await?;
+        let has_progress =
+            sql.split_whitespace().nth(1).is_some_and(|word| word.eq_ignore_ascii_case("layout"));
+        let answer = spinning(connection.query(sql), has_progress.then_some(connection)).await?;
         let receipt = answer.receipt.clone();
         let has_rows = !answer.schema.fields().is_empty();
         let rows =
@@ -170,7 +198,7 @@ impl Printer {
         if self.format == OutputFormat::Csv {
             write_csv(&mut text, schema.fields().iter().map(|field| (field.name(), true)))?;
         }
-        while let Some(batch) = spinning(answer.try_next()).await? {
+        while let Some(batch) = spinning(answer.try_next(), None).await? {
             count += batch.num_rows();
             match self.format {
                 OutputFormat::Table => table_rows.extend(cells(&batch)?),

@@ -84,6 +84,19 @@ class Subject:
                 for statement in table.statements():
                     fetch(self.for_exact, statement)
                 self.data[name] = table
+        if stale:
+            self.arrange(data)
+
+    def arrange(self, data: Dataset) -> None:
+        """Leaves the tables as files, caches them or lays them out, as their rows decide."""
+        form = sum(len(table.records) for table in data.values()) % 3
+        if fetch(self.for_exact, "SHOW LAYOUTS"):
+            fetch(self.for_exact, "DROP LAYOUT ON u")
+        is_cached = form == 1 and not self.executors
+        for name in data:
+            fetch(self.for_exact, f"{'CACHE' if is_cached else 'UNCACHE'} TABLE {name}")
+        if form and not is_cached:
+            fetch(self.for_exact, "CREATE LAYOUT ON u BUCKETS 4")
 
     def masks(self) -> dict[int, int]:
         """The worlds of each unit that a dataset can have."""

@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::oracle::Oracle;
 use crate::support::assert_no_untuned_job;
-use crate::support::{embedded, rows, run};
+use crate::support::{cluster, embedded, rows, run, sorted_rows};
 
 const SCHEMA: &str = "
 CREATE PU TABLE u (id INT, grp TEXT, val BIGINT, pay DOUBLE, k INT, PAC_KEY (id), PROTECTED (pay));
@@ -208,4 +208,31 @@ fn cached_tables_change_no_lane() {
         "CACHE TABLE u; CACHE TABLE o; CACHE TABLE i; CACHE TABLE e; CACHE TABLE p",
         queries,
     ));
+}
+
+#[test]
+fn a_layout_changes_no_lane() {
+    let queries = FIXED.iter().map(ToString::to_string).chain(generated(4, 50)).collect();
+    run(check_all(4, "CREATE LAYOUT ON u BUCKETS 3", queries));
+}
+
+#[test]
+fn a_layout_on_a_cluster_changes_no_released_row() {
+    run(async {
+        let (cluster, _folder) = cluster().await;
+        let remote = cluster.admin().await.unwrap();
+        let local = embedded().await;
+        // With so few units, the guards would leave no group.
+        let setup = format!("{SCHEMA}; SET pac_seed = 5; SET pac_level = 'paper'");
+        rows(&local, &setup).await;
+        rows(&remote, &format!("{setup}; CREATE LAYOUT ON u")).await;
+        let mut answered = 0;
+        for query in FIXED.iter().map(ToString::to_string).chain(generated(5, 30)) {
+            let query = side(&query, 0);
+            let expected = sorted_rows(&local, &query).await;
+            assert_eq!(sorted_rows(&remote, &query).await, expected, "{query}");
+            answered += usize::from(expected.is_ok_and(|rows| !rows.is_empty()));
+        }
+        assert!(answered > 30, "only {answered} results had rows");
+    });
 }

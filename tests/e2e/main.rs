@@ -6,6 +6,7 @@ mod files;
 mod flight;
 mod generated;
 mod guards;
+mod layouts;
 mod noise;
 mod oracle;
 mod plans;

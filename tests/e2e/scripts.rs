@@ -2,15 +2,16 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use pac_engine::Config;
 use pacflight::Embedded;
 use pacflight::terminal::Connection;
-use pacflight_client::Error;
+use pacflight_client::{Answer, Error};
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Record, Runner};
 
-use crate::support::{assert_no_untuned_job, cluster, run};
+use crate::support::{assert_no_untuned_job, cluster, embedded, run};
 
 struct Database(Arc<dyn Connection>);
 
@@ -42,6 +43,61 @@ fn scripts() -> Vec<PathBuf> {
         .collect();
     assert!(!scripts.is_empty());
     scripts
+}
+
+/// Before each query, brings every PU table into this form again.
+struct Arranging {
+    db: Arc<dyn Connection>,
+    form: Form,
+    has_changed: AtomicBool,
+}
+
+#[derive(Clone, Copy)]
+enum Form {
+    Cached,
+    Layout,
+}
+
+impl Arranging {
+    fn around(db: Arc<dyn Connection>, form: Form) -> Arc<Self> {
+        Arc::new(Self { db, form, has_changed: false.into() })
+    }
+
+    async fn arrange(&self) -> Result<(), Error> {
+        let layouts = self.db.rows("SHOW LAYOUTS").await?;
+        for table in self.db.rows("SHOW PRIVACY").await? {
+            let name = format!("\"{}\"", table[0].replace('"', "\"\""));
+            let statement = match (self.form, table[1].as_str()) {
+                (Form::Cached, _) => format!("CACHE TABLE {name}"),
+                (Form::Layout, "unit") if layouts.iter().any(|layout| layout[0] == table[0]) => {
+                    format!("REFRESH LAYOUT ON {name}")
+                }
+                (Form::Layout, "unit") => format!("CREATE LAYOUT ON {name}"),
+                _ => continue,
+            };
+            self.db.rows(&statement).await?;
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Connection for Arranging {
+    async fn query(&self, sql: &str) -> Result<Answer, Error> {
+        let starts_with =
+            |words: &[&str]| words.iter().any(|word| sql.to_uppercase().starts_with(word));
+        if starts_with(&["SELECT", "WITH"]) && self.has_changed.swap(false, Relaxed) {
+            self.arrange().await?;
+        }
+        self.has_changed.fetch_or(starts_with(&["CREATE", "INSERT", "ALTER", "DROP"]), Relaxed);
+        self.db.query(sql).await
+    }
+}
+
+/// Those that have a PU table, and make no layout themselves.
+fn scripts_to_arrange() -> Vec<PathBuf> {
+    let suits = |text: String| text.contains(" PU") && !text.contains(" LAYOUT ");
+    scripts().into_iter().filter(|script| suits(std::fs::read_to_string(script).unwrap())).collect()
 }
 
 /// Returns the failures.
@@ -85,6 +141,35 @@ fn scripts_pass_on_a_cluster() {
         for script in scripts() {
             let (cluster, _folder) = cluster().await;
             failures.extend(run_script(Arc::new(cluster.admin().await.unwrap()), script).await);
+        }
+        assert!(failures.is_empty(), "{}", failures.join("\n"));
+    });
+}
+
+#[test]
+fn scripts_pass_with_caches_and_with_layouts() {
+    run(async {
+        let mut failures = Vec::new();
+        for script in scripts_to_arrange() {
+            for form in [Form::Cached, Form::Layout] {
+                failures.extend(
+                    run_script(Arranging::around(Arc::new(embedded().await), form), script.clone())
+                        .await,
+                );
+            }
+        }
+        assert!(failures.is_empty(), "{}", failures.join("\n"));
+    });
+}
+
+#[test]
+fn scripts_pass_with_layouts_on_a_cluster() {
+    run(async {
+        let mut failures = Vec::new();
+        for script in scripts_to_arrange() {
+            let (cluster, _folder) = cluster().await;
+            let admin = Arc::new(cluster.admin().await.unwrap());
+            failures.extend(run_script(Arranging::around(admin, Form::Layout), script).await);
         }
         assert!(failures.is_empty(), "{}", failures.join("\n"));
     });

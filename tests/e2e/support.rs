@@ -87,6 +87,16 @@ pub async fn rows(db: &dyn Connection, script: &str) -> Vec<Vec<String>> {
         .collect()
 }
 
+/// A query's rows in order and its floats to nine digits, or else its error.
+pub async fn sorted_rows(db: &dyn Connection, sql: &str) -> Result<Vec<Vec<String>>, String> {
+    let mut rows = db.rows(sql).await.map_err(|error| error.to_string())?;
+    for value in rows.iter_mut().flatten().filter(|value| value.contains('.')) {
+        *value = value.parse::<f64>().map_or(value.clone(), |number| format!("{number:.8e}"));
+    }
+    rows.sort();
+    Ok(rows)
+}
+
 pub async fn number(db: &dyn Connection, script: &str) -> f64 {
     rows(db, script).await[0][0].parse().unwrap()
 }

@@ -191,6 +191,25 @@ def test_two_executors_on_s3_equal_the_local_run(cluster, tpch):
     assert [row["tasks"] > 0 for row in cluster.rows("SHOW EXECUTORS")] == [True, True]
 
 
+def test_a_layout_in_the_store_serves_executors_that_share_no_disk(s3, tpch, tmp_path):
+    def stored() -> list[fs.FileInfo]:
+        selector = fs.FileSelector("lake/laid_out/layouts", True, True)
+        return [file for file in s3.files.get_file_info(selector) if file.is_file]
+
+    script = ["SET pac_seed = 42", *QUERIES.values()]
+    flags = ("--warehouse", "s3://lake/laid_out")
+    with Scheduler(tmp_path, *flags, executors=2, env=s3.variables) as cluster:
+        cluster.rows(tpch_statements("s3://lake/tpch"), "CREATE LAYOUT ON customer")
+        (layout,) = cluster.rows("SHOW LAYOUTS")
+        assert (layout["fresh"], layout["location"]) == (True, "s3://lake/laid_out/layouts")
+        assert layout["bytes"] == sum(file.size for file in stored() if file.extension == "parquet")
+        assert cluster.rows(*script) == rows(sql(tpch_statements(tpch), *script))
+        assert "Shares: jobs=2" in str(cluster.rows(f"EXPLAIN ANALYZE {QUERIES['q12']}"))
+        assert not list(tmp_path.rglob("*.parquet"))
+        cluster.rows("DROP LAYOUT ON customer")
+        wait_until(lambda: not stored(), "the layout's files to go")
+
+
 def test_wrong_keys_are_reported_but_not_shown(cluster, s3):
     wrong = secrets.token_hex(20)
     create = (

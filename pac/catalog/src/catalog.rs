@@ -11,6 +11,7 @@ use pac_storage::sources::Source;
 use serde::{Deserialize, Serialize};
 
 use crate::budget::Budget;
+use crate::layouts::{Layout, TableCopy};
 use crate::settings::Overrides;
 use crate::views::reached_from;
 
@@ -62,6 +63,8 @@ pub struct Catalog {
     /// The version of its epoch in the store.
     pub(crate) version: u64,
     pub tables: BTreeMap<String, Arc<Table>>,
+    /// By unit table.
+    pub layouts: BTreeMap<String, Arc<Layout>>,
     pub users: BTreeMap<String, User>,
     pub settings: Overrides,
     /// When the store was restored, in seconds since 1970, until an admin resumes the budgets.
@@ -89,9 +92,20 @@ impl Clone for KeptPolicy {
     }
 }
 
+/// Files that the catalog has ceased to name.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+pub(crate) enum Retired {
+    List(RetiredList),
+    /// Of a layout.
+    Part {
+        folder: String,
+    },
+}
+
 /// A file list that no table has any more.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Retired {
+pub(crate) struct RetiredList {
     pub table_id: String,
     pub list: String,
     /// The table is gone too, and so all of its folder can go.
@@ -115,6 +129,14 @@ impl Table {
     /// A table with a new id, no policy and no grants.
     pub fn new(schema: SchemaRef, body: Body) -> Self {
         Self { id: new_id(), schema, body, policy: TablePolicy::default(), grants: BTreeSet::new() }
+    }
+
+    /// Changes when the table is replaced, or all its rows are.
+    pub fn origin(&self) -> String {
+        match &self.body {
+            Body::Managed(list) => format!("{}/{list}", self.id),
+            Body::External(_) | Body::View(_) => self.id.clone(),
+        }
     }
 
     pub fn is_view(&self) -> bool {
@@ -173,18 +195,45 @@ impl Catalog {
         })
     }
 
-    /// The file lists that `after` has ceased to use.
+    /// Drops the layouts of what is no unit table any more, and the copies of tables that have
+    /// gone, been replaced or left their unit. Their rows must not outlast them.
+    pub(crate) fn drop_stray_copies(&mut self) {
+        if self.layouts.is_empty() {
+            return;
+        }
+        let policy = self.policy();
+        let tables = &self.tables;
+        self.layouts.retain(|unit, layout| {
+            let belongs = |name: &str, copy: &TableCopy| {
+                policy.unit_table(name) == Some(unit) && tables[name].origin() == copy.origin
+            };
+            if !layout.copies.iter().all(|(name, copy)| belongs(name, copy)) {
+                Arc::make_mut(layout).copies.retain(|name, copy| belongs(name, copy));
+            }
+            policy.unit_table(unit) == Some(unit)
+        });
+    }
+
+    fn layout_folders(&self) -> BTreeSet<&String> {
+        self.layouts.values().flat_map(|layout| layout.parts()).map(|part| &part.folder).collect()
+    }
+
+    /// The file lists and layouts' parts that `after` has ceased to use.
     pub(crate) fn retired_in(&self, after: &Self) -> Vec<Retired> {
         let retired = |(name, table): (&String, &Arc<Table>)| {
             let Body::Managed(list) = &table.body else { return None };
             let successor = after.tables.get(name).filter(|new| new.id == table.id);
-            successor.is_none_or(|new| new.body != table.body).then(|| Retired {
+            successor.is_none_or(|new| new.body != table.body).then(|| RetiredList {
                 table_id: table.id.clone(),
                 list: list.clone(),
                 is_dropped: successor.is_none(),
             })
         };
-        self.tables.iter().filter_map(retired).collect()
+        let lists = self.tables.iter().filter_map(retired).map(Retired::List);
+        let folders = &self.layout_folders() - &after.layout_folders();
+        lists
+            .chain(folders.into_iter().map(|folder| Retired::Part { folder: folder.clone() }))
+            .collect()
     }
 
     pub fn user_mut(&mut self, name: &str) -> Result<&mut User> {

@@ -11,11 +11,12 @@ use chrono::{DateTime, Utc};
 use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectMeta;
 use pac_common::{Batches, Error, Result, invalid, new_id};
+use pac_storage::layout::{self, Manifest};
 use pac_storage::sources::{FileList, Snapshot};
 use pac_storage::warehouse::{Warehouse, WrittenFile};
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Body, Catalog, Retired, Table};
+use crate::catalog::{Body, Catalog, Retired, RetiredList, Table};
 use crate::readers::Readers;
 use crate::store::{self, ABSENT, Page, Store, Transaction};
 use crate::versions::{CatalogStore, RETIRED, changed_meanwhile};
@@ -54,7 +55,7 @@ pub struct Basis {
 /// All managed tables' files, for one process.
 pub struct ManagedFiles {
     store: Arc<dyn Store>,
-    catalog: Arc<CatalogStore>,
+    pub(crate) catalog: Arc<CatalogStore>,
     pub warehouse: Arc<Warehouse>,
     readers: Readers,
     /// A write that has not ended after this long has lost its process.
@@ -146,12 +147,8 @@ impl ManagedFiles {
         if rows.as_mut().peek().await.is_none() {
             return Ok(draft);
         }
-        self.readers.check_one_warehouse().await?;
         let first = format!("{}.parquet", new_id());
-        let deadline = (Utc::now() + self.longest_write).timestamp();
-        self.store
-            .commit(Transaction::default().put(&draft_key(&table.id, &first), &deadline)?)
-            .await?;
+        self.begin_draft(&table.id, &first).await?;
         while rows.as_mut().peek().await.is_some() {
             let name = nth_file(&first, draft.files.len());
             match self
@@ -170,6 +167,28 @@ impl ManagedFiles {
             }
         }
         Ok(draft)
+    }
+
+    /// Records that files are about to be written, so that none outlasts a crash for long.
+    pub(crate) async fn begin_draft(&self, table_id: &str, name: &str) -> Result<()> {
+        self.readers.check_one_warehouse().await?;
+        let deadline = (Utc::now() + self.longest_write).timestamp();
+        let record = Transaction::default().put(&draft_key(table_id, name), &deadline)?;
+        self.store.commit(record).await.map(drop)
+    }
+
+    /// A transaction that ends a draft, whose files then stay. `None` if it has been given up.
+    pub(crate) async fn taking_draft(
+        &self,
+        table_id: &str,
+        name: &str,
+    ) -> Result<Option<Transaction>> {
+        let key = draft_key(table_id, name);
+        let is_open = |record: &store::Entry| {
+            record.decode::<i64>().is_ok_and(|deadline| deadline != GIVEN_UP)
+        };
+        let record = self.store.get(&key).await?.filter(is_open);
+        Ok(record.map(|record| Transaction::default().expect(&key, record.version).delete(&key)))
     }
 
     /// Commits `change`, and with it lists `draft` if its table is then in the catalog.
@@ -199,11 +218,7 @@ impl ManagedFiles {
         }
         let mut taken = Transaction::default();
         if let Some(file) = draft.files.first() {
-            let key = draft_key(&draft.table_id, &file.name);
-            let is_open = |record: &store::Entry| {
-                record.decode::<i64>().is_ok_and(|deadline| deadline != GIVEN_UP)
-            };
-            let Some(record) = self.store.get(&key).await?.filter(is_open) else {
+            let Some(own) = self.taking_draft(&draft.table_id, &file.name).await? else {
                 self.delete_files(
                     &draft.table_id,
                     draft.files.iter().map(|file| file.name.clone()).collect(),
@@ -211,7 +226,7 @@ impl ManagedFiles {
                 .await?;
                 return invalid!("the write took so long that it was given up, and wrote nothing");
             };
-            taken = taken.expect(&key, record.version).delete(&key);
+            taken = own;
         }
         let with_file = |catalog: &mut Catalog| {
             if let Some(Basis { table, list, .. }) = &draft.basis
@@ -246,7 +261,7 @@ impl ManagedFiles {
 
     /// Deletes a draft's files if it is still one. A record that changes first keeps a commit from
     /// following, and stays until the files are gone.
-    async fn discard(&self, table_id: &str, first: &str) -> Result<()> {
+    pub(crate) async fn discard(&self, table_id: &str, first: &str) -> Result<()> {
         let key = draft_key(table_id, first);
         let Some(record) = self.store.get(&key).await? else { return Ok(()) };
         if !self
@@ -256,12 +271,16 @@ impl ManagedFiles {
         {
             return Ok(());
         }
-        let mut written = 0;
-        while self.warehouse.has(&self.path(table_id, &nth_file(first, written))).await? {
-            written += 1;
+        if table_id == layout::FOLDER {
+            Manifest::delete(&self.warehouse, first).await?;
+        } else {
+            let mut written = 0;
+            while self.warehouse.has(&self.path(table_id, &nth_file(first, written))).await? {
+                written += 1;
+            }
+            let names = (0..=written).rev().map(|index| nth_file(first, index));
+            self.delete_files(table_id, names.collect()).await?;
         }
-        let names: Vec<String> = (0..=written).rev().map(|index| nth_file(first, index)).collect();
-        self.delete_files(table_id, names).await?;
         self.store.commit(Transaction::default().delete(&key)).await.map(drop)
     }
 
@@ -296,7 +315,7 @@ impl ManagedFiles {
         self.readers.leave().await
     }
 
-    /// Deletes the files of dropped and overwritten tables that nobody can be reading, and those
+    /// Deletes the files of dropped and overwritten tables and layouts that nobody can be reading, and those
     /// of writes that never ended.
     pub async fn sweep(&self) -> Result<()> {
         let oldest = self.oldest_reader().await?;
@@ -304,14 +323,20 @@ impl ManagedFiles {
         let records = self.store.list(RETIRED, Page::All).await?;
         for record in records.iter().filter(|record| record.version <= oldest) {
             for retired in record.decode::<Vec<Retired>>()? {
-                self.delete_list(&retired).await?;
+                match retired {
+                    Retired::List(list) => self.delete_list(&list).await?,
+                    Retired::Part { folder } => Manifest::delete(&self.warehouse, &folder).await?,
+                }
             }
             self.store.commit(Transaction::default().delete(&record.key)).await?;
         }
         self.discard_drafts(Utc::now().timestamp()).await
     }
 
-    async fn delete_list(&self, Retired { table_id, list, is_dropped }: &Retired) -> Result<()> {
+    async fn delete_list(
+        &self,
+        RetiredList { table_id, list, is_dropped }: &RetiredList,
+    ) -> Result<()> {
         let entries = self.store.list(&format!("{FILES}{list}/"), Page::All).await?;
         if *is_dropped {
             self.warehouse.sweep(&["tables", table_id], DateTime::<Utc>::MAX_UTC).await?;

@@ -8,6 +8,8 @@ pub mod backup;
 pub mod budget;
 pub mod catalog;
 pub mod files;
+pub mod layout_draft;
+pub mod layouts;
 pub mod ledger;
 pub mod migrations;
 pub mod policy_changes;

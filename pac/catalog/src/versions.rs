@@ -17,6 +17,7 @@ pub(crate) const RESTORED: &str = "catalog/restored";
 const CHANGES: &str = "changes";
 const SYSTEM: &str = "catalog/system";
 const TABLE: &str = "catalog/table/";
+const LAYOUT: &str = "catalog/layout/";
 const USER: &str = "catalog/user/";
 
 /// A process that is more keys behind than this reads the whole catalog.
@@ -145,6 +146,7 @@ impl CatalogStore {
             let before = self.current().await?;
             let mut after = Catalog::clone(&before);
             let (result, beside) = change(&mut after)?;
+            after.drop_stray_copies();
             let mut regranted = changed_grants(&before, &after)?.in_batches();
             if regranted.len() > 1 {
                 let batch = self.as_next_version(regranted.swap_remove(0), before.version).await?;
@@ -186,6 +188,8 @@ impl Catalog {
         }
         if let Some(name) = key.strip_prefix(TABLE) {
             set(&mut self.tables, name, entry.map(Entry::decode).transpose()?);
+        } else if let Some(name) = key.strip_prefix(LAYOUT) {
+            set(&mut self.layouts, name, entry.map(Entry::decode).transpose()?);
         } else if let Some(name) = key.strip_prefix(USER) {
             set(&mut self.users, name, entry.map(Entry::decode).transpose()?);
         } else if let (SYSTEM, Some(entry)) = (key, entry) {
@@ -219,6 +223,7 @@ fn differences(before: &Catalog, after: &Catalog) -> Result<Transaction> {
         Arc::ptr_eq(old, new) || old == new
     })?;
     let mut all = tables.and(changed_entries(USER, &before.users, &after.users, PartialEq::eq)?);
+    all = all.and(changed_entries(LAYOUT, &before.layouts, &after.layouts, PartialEq::eq)?);
     if before.settings != after.settings {
         all = all.put(SYSTEM, &after.settings)?;
     }

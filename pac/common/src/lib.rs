@@ -11,6 +11,7 @@ pub mod meter;
 mod names;
 mod period;
 pub mod plans;
+pub mod recurring;
 mod refusal;
 mod types;
 

@@ -22,6 +22,8 @@ const BYTES: f64 = (96 << 20) as f64;
 const HEAVY: f64 = 0.1;
 /// Asking the system costs more than a step.
 const READ_EVERY: Duration = Duration::from_millis(1);
+/// So does the clock.
+const STEPS_PER_LOOK: u32 = 16;
 
 #[cfg(target_os = "linux")]
 const THREAD: UsageWho = UsageWho::RUSAGE_THREAD;
@@ -56,6 +58,7 @@ struct Meter {
     spent: Usage,
     last_reading: Usage,
     read_at: Instant,
+    steps: u32,
     /// How many spans of each kind are open.
     planning: u32,
     paused: u32,
@@ -82,7 +85,8 @@ impl Meter {
         if !self.is_running() {
             return None;
         }
-        if self.read_at.elapsed() > READ_EVERY && self.ending.is_none() {
+        self.steps = (self.steps + 1) % STEPS_PER_LOOK;
+        if self.steps == 0 && self.read_at.elapsed() > READ_EVERY && self.ending.is_none() {
             self.ending = self.check().err();
         }
         self.ending.clone()
@@ -142,6 +146,7 @@ pub fn run<T>(
         spent: Usage::default(),
         last_reading: Usage::default(),
         read_at: Instant::now(),
+        steps: 0,
         planning: 0,
         paused: 0,
         ending: None,

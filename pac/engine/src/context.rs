@@ -95,7 +95,7 @@ impl Context {
     }
 
     /// From here on, nothing stops the statement.
-    fn begin_commit(&self) -> Result<()> {
+    pub fn begin_commit(&self) -> Result<()> {
         if *self.fate.get_or_init(|| Fate::Committing) == Fate::Stopped {
             Err(Error::Cancelled)
         } else {
@@ -163,8 +163,7 @@ impl Context {
     /// A new resolver. It is remembered, so that access to its tables can be checked again.
     pub fn resolver(&self, state: SessionState, access: Access) -> Arc<Resolver> {
         let tables = Tables::new(Arc::clone(&self.catalog), state, self.engine.storage.clone());
-        let resolver =
-            Resolver::new(tables, Arc::clone(&self.engine.cache), access, self.analyst());
+        let resolver = Resolver::new(tables, &self.engine, access, self.analyst());
         self.resolvers.lock().push(Arc::clone(&resolver));
         resolver
     }

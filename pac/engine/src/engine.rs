@@ -21,12 +21,12 @@ use tempfile::TempDir;
 
 use crate::cache::Cache;
 use crate::config::{Config, DAY};
+use crate::layouts::OpenLayouts;
 use crate::metrics::Metrics;
 use crate::obstacles::Obstacles;
 use crate::queries::Queries;
 use crate::shares::Shares;
 use crate::tables::TableStorage;
-use crate::unique_keys::UniqueKeys;
 
 /// A commit that has begun in time may end this much after its statement's limit.
 const LONGEST_COMMIT: Duration = Duration::from_secs(60);
@@ -39,7 +39,7 @@ pub struct Engine {
     pub(crate) shares: Shares,
     pub(crate) stores: Arc<StoreRegistry>,
     pub(crate) cache: Arc<Cache>,
-    pub(crate) unique_keys: UniqueKeys,
+    pub(crate) layouts: Arc<OpenLayouts>,
     pub(crate) replays: Replays,
     pub(crate) queries: Queries,
     pub(crate) log: Log,
@@ -96,6 +96,7 @@ impl Engine {
             storage: TableStorage {
                 managed: Arc::new(managed.await?),
                 footers: Arc::default(),
+                unique_keys: Arc::default(),
                 resources,
             },
             replays: Replays::new(Arc::clone(store), warehouse, config.replay_lifetime),
@@ -103,7 +104,7 @@ impl Engine {
             cache: Arc::new(Cache::new(Arc::clone(&state.runtime_env().memory_pool))),
             shares: Shares::new(state, config.max_queries),
             stores,
-            unique_keys: UniqueKeys::default(),
+            layouts: Arc::default(),
             queries: Queries::default(),
             log: Log::new(Arc::clone(store), config.audit_share),
             obstacles: Obstacles::default(),

@@ -139,9 +139,7 @@ impl InformationSchema {
                 }
                 let fields = || columns.iter().map(|column| column.field);
                 let nullable = fields().map(|field| if field.is_nullable() { "YES" } else { "NO" });
-                let protected = columns
-                    .iter()
-                    .map(|column| column.is_protected);
+                let protected = columns.iter().map(|column| column.is_protected);
                 let own = [
                     ("column_name", texts(fields().map(|field| Some(field.name())))),
                     (

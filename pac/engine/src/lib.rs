@@ -14,6 +14,7 @@ mod context;
 mod engine;
 mod identity;
 mod information_schema;
+mod layouts;
 mod metrics;
 mod obstacles;
 mod outcome;
@@ -32,6 +33,7 @@ mod statement;
 mod supervise;
 mod tables;
 mod unique_keys;
+mod unit_keys;
 mod upkeep;
 mod utility;
 

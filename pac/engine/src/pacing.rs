@@ -13,7 +13,6 @@ use crate::context::Context;
 use crate::planning::Planned;
 use crate::results::Results;
 use crate::tables::Tables;
-use crate::unique_keys::KeyCheck;
 
 /// Refuses or delays the jobs of one query.
 pub struct Pacer<'a> {
@@ -25,7 +24,7 @@ pub struct Pacer<'a> {
 
 /// The public rows that one job can read.
 struct Lookup<'a> {
-    keys: KeyCheck<'a>,
+    tables: &'a Tables,
     results: &'a Results,
 }
 
@@ -76,23 +75,22 @@ impl<'a> Pacer<'a> {
     }
 
     async fn work(&self, job: &LogicalPlan, results: &Results) -> Result<Work> {
-        let keys = KeyCheck { known: &self.context.engine.unique_keys, tables: self.tables };
-        Work::of(job, &mut *self.facts.lock().await, &Lookup { keys, results }).await
+        Work::of(job, &mut *self.facts.lock().await, &Lookup { tables: self.tables, results }).await
     }
 }
 
 #[async_trait]
 impl PublicRows for Lookup<'_> {
     fn is_stored(&self, table: &str) -> bool {
-        self.keys.tables.touched().iter().any(|name| name == table)
+        self.tables.touched().iter().any(|name| name == table)
     }
 
     async fn are_unique(&self, table: &str, columns: &[String]) -> Result<bool> {
-        self.keys.are_unique(table, columns).await
+        self.tables.are_unique(table, columns).await
     }
 
     async fn rows(&self, plan: LogicalPlan) -> Result<Vec<RecordBatch>> {
         let plan = self.results.bind(&plan, None).await?;
-        Ok(self.keys.tables.runner().run_public(&plan).await?.try_collect().await?)
+        Ok(self.tables.runner().run_public(&plan).await?.try_collect().await?)
     }
 }

@@ -18,7 +18,6 @@ use crate::pacing::Pacer;
 use crate::planning::Planned;
 use crate::replay_key;
 use crate::results::Results;
-use crate::unique_keys::KeyCheck;
 
 /// Answers a query, by these passes in this order.
 ///
@@ -35,7 +34,8 @@ pub async fn answer(context: &Context, planned: Planned) -> Result<Outcome> {
             let rows = runner.run_public(&plan).await.map_err(Error::of_public)?;
             let is_exact = planned.resolver.reads_exact_rows();
             let receipt = Receipt::of(if is_exact { Verdict::Exact } else { Verdict::Public });
-            let outcome = Outcome::of_public_rows(rows.schema(), rows, receipt);
+            let outcome =
+                Outcome::of_public_rows(rows.schema(), rows, noting_layouts(receipt, &planned));
             let tables = Arc::clone(&planned.resolver.tables);
             let check = stream::once(async move { tables.check_unchanged().await.map(|()| None) });
             let rows = outcome.rows.chain(check.try_filter_map(futures::future::ok)).boxed();
@@ -81,7 +81,7 @@ pub async fn answer(context: &Context, planned: Planned) -> Result<Outcome> {
             Entry::Vacant(new) => new.insert(query.start_phase(context.secrets(stage.phase)?)),
         };
         let plan = results.bind(&stage.plan, Some(&runner)).await?;
-        let tuned = tune(context, &planned, &runner, plan.clone()).await.map_err(Error::of_job)?;
+        let tuned = tune(&planned, &runner, plan.clone()).await.map_err(Error::of_job)?;
         let untuned = Tuned { plan, runner: runner.clone() };
         let tuned = pacer.hide(stage, tuned, &results).await?;
         let (job, runner) = verify(context, &query.privacy, stage, phase, tuned, untuned)?;
@@ -96,7 +96,8 @@ pub async fn answer(context: &Context, planned: Planned) -> Result<Outcome> {
     let top = results.bind(&query.top, None).await?;
     let rows = runner.run_public(&top).await.map_err(Error::of_public)?;
     let receipt = receipt(context, &query, Verdict::Private).await?;
-    let mut outcome = Outcome::of_public_rows(query.schema(), rows, receipt);
+    let mut outcome =
+        Outcome::of_public_rows(query.schema(), rows, noting_layouts(receipt, &planned));
     if let Some(turn) = turn {
         let batches = turn.keep(&query.schema(), outcome.rows.try_collect().await?).await?;
         outcome.rows = Outcome::of_batches(query.schema(), batches).rows;
@@ -105,14 +106,8 @@ pub async fn answer(context: &Context, planned: Planned) -> Result<Outcome> {
 }
 
 /// Adapts a job to what is known of its tables: their unique keys and their statistics.
-async fn tune(
-    context: &Context,
-    planned: &Planned,
-    runner: &Runner,
-    job: LogicalPlan,
-) -> Result<Tuned> {
-    let keys = KeyCheck { known: &context.engine.unique_keys, tables: &planned.resolver.tables };
-    runner.tune(pac_sql::without_idle_groupings(job, &keys).await?).await
+async fn tune(planned: &Planned, runner: &Runner, job: LogicalPlan) -> Result<Tuned> {
+    runner.tune(pac_sql::without_idle_groupings(job, planned.resolver.tables.as_ref()).await?).await
 }
 
 /// Statistics must not cause a refusal, so a job whose tuned plan is rejected runs untuned.
@@ -151,4 +146,15 @@ async fn receipt(context: &Context, query: &PrivateQuery, verdict: Verdict) -> R
         notice: query.notice(),
         ..Receipt::of(verdict)
     })
+}
+
+/// It names no table, since the user may know only a view.
+fn noting_layouts(receipt: Receipt, planned: &Planned) -> Receipt {
+    const STALE: &str = "A layout is out of date, so the query read its source files instead. \
+                         An admin can run REFRESH LAYOUT.";
+    if !planned.resolver.has_stale_layout() {
+        return receipt;
+    }
+    let notice = receipt.notice.as_ref().map_or(STALE.to_owned(), |own| format!("{own} {STALE}"));
+    Receipt { notice: Some(notice), ..receipt }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use chrono::{DateTime, Utc};
 use pac_common::new_query_id;
@@ -17,7 +18,32 @@ pub struct Running {
     pub started: DateTime<Utc>,
     /// Whether it still waits for its turn.
     pub queued: bool,
+    pub progress: Arc<Progress>,
     pub cancel: CancellationToken,
+}
+
+/// How far a statement is that knows how much it has to do, in any unit.
+#[derive(Default)]
+pub struct Progress {
+    expected: AtomicUsize,
+    done: AtomicUsize,
+}
+
+impl Progress {
+    pub fn expect(&self, amount: usize) {
+        self.expected.fetch_add(amount, Ordering::Relaxed);
+    }
+
+    pub fn advance(&self, amount: usize) {
+        self.done.fetch_add(amount, Ordering::Relaxed);
+    }
+
+    /// From 0 to 1. `None` if nothing is expected.
+    pub fn share(&self) -> Option<f64> {
+        let [done, expected] =
+            [&self.done, &self.expected].map(|count| count.load(Ordering::Relaxed) as f64);
+        (expected > 0.0).then(|| (done / expected).min(1.0))
+    }
 }
 
 /// The running statements, by id. Clones share the list.

@@ -16,12 +16,14 @@ use pac_catalog::catalog::{Body, Table};
 use pac_catalog::policy_changes::undeclared;
 use pac_common::{CATALOG, Code, Error, Result, SCHEMA, TableName, invalid};
 use pac_mends::SeriesArguments;
-use pac_sql::Governed;
 use pac_sql::policy::TableKind;
+use pac_sql::{Governed, TableScans};
 use parking_lot::Mutex;
 
 use crate::cache::Cache;
+use crate::engine::Engine;
 use crate::information_schema::InformationSchema;
+use crate::layouts::{CopyState, OpenLayouts};
 use crate::statement::{self, Admin, Statement};
 use crate::tables::Tables;
 
@@ -41,6 +43,9 @@ pub struct Resolver {
     pub tables: Arc<Tables>,
     pub series_arguments: Arc<SeriesArguments>,
     cache: Arc<Cache>,
+    layouts: Arc<OpenLayouts>,
+    /// By table, once it has been looked at.
+    copies: Mutex<HashMap<String, CopyState>>,
     access: Access,
     /// The analyst who has sent the statement; `None` for an admin.
     analyst: Option<String>,
@@ -53,14 +58,16 @@ pub struct Resolver {
 impl Resolver {
     pub fn new(
         tables: Tables,
-        cache: Arc<Cache>,
+        engine: &Engine,
         access: Access,
         analyst: Option<&str>,
     ) -> Arc<Self> {
         Arc::new(Self {
             tables: Arc::new(tables),
             series_arguments: Arc::default(),
-            cache,
+            cache: Arc::clone(&engine.cache),
+            layouts: Arc::clone(&engine.layouts),
+            copies: Mutex::default(),
             access,
             analyst: analyst.map(str::to_owned),
             named: Mutex::default(),
@@ -149,7 +156,20 @@ impl Resolver {
             TableKind::Undeclared => true,
             TableKind::Unit | TableKind::Linked => self.access == Access::Exact,
         };
-        let scans = |name: &str| self.cache.scans(name, &self.tables);
+        for name in self.tables.policy.chain(name).collect::<Vec<_>>() {
+            if !self.cache.has(name) && !self.copies.lock().contains_key(name) {
+                let state = self.layouts.state_of(name, &self.tables).await;
+                self.copies.lock().insert(name.to_owned(), state);
+            }
+            // Its rows have their units' keys, so no ancestor is read for those.
+            if is_plain
+                || self.tables.policy.own_unit_key(name).is_some()
+                || self.scans(name)?.with_unit_keys.is_some()
+            {
+                break;
+            }
+        }
+        let scans = |name: &str| self.scans(name);
         if is_plain {
             return Ok(scans(name)?.plain);
         }
@@ -157,6 +177,21 @@ impl Resolver {
             Some(governed) => Ok(Arc::new(governed)),
             None => Err(Error::Internal(format!("the policy of {name} is inconsistent"))),
         }
+    }
+
+    /// From memory, or else from a fresh layout, or else from the table's files.
+    fn scans(&self, name: &str) -> Result<TableScans> {
+        let files = self.tables.files(name)?;
+        Ok(match (self.cache.scans(name, &self.tables)?, self.copies.lock().get(name)) {
+            (Some(scans), _) => scans,
+            (_, Some(CopyState::Fresh(scans))) => scans.clone(),
+            _ => TableScans { plain: files, with_unit_keys: None },
+        })
+    }
+
+    /// Whether the statement reads a table's files because its layout is out of date.
+    pub fn has_stale_layout(&self) -> bool {
+        self.copies.lock().values().any(|state| matches!(state, CopyState::Stale))
     }
 
     /// A grant on a view is enough, so its definition may name any table.

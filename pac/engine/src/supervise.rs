@@ -68,6 +68,7 @@ pub async fn supervise(
         sql: text.brief(),
         started: Utc::now(),
         queued: true,
+        progress: Arc::default(),
         cancel: cancel.clone(),
     });
     let span = tracing::info_span!("statement", query_id = listing.id, user);

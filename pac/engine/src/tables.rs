@@ -3,23 +3,29 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use datafusion::common::TableReference;
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlanBuilder;
+use object_store::ObjectMeta;
 use pac_catalog::catalog::{Body, Catalog};
 use pac_catalog::files::{Basis, ManagedFiles};
 use pac_common::{Error, Result, invalid};
 use pac_exec::{Resources, Runner};
+use pac_sql::Keys;
 use pac_sql::policy::Policy;
 use pac_storage::sources::{FileTable, Footers, Format, Location, Snapshot, scanned_schema};
 use parking_lot::Mutex;
+
+use crate::unique_keys::UniqueKeys;
 
 /// What it takes to read any table.
 #[derive(Clone)]
 pub struct TableStorage {
     pub managed: Arc<ManagedFiles>,
     pub footers: Arc<Footers>,
+    pub unique_keys: Arc<UniqueKeys>,
     pub resources: Resources,
 }
 
@@ -30,7 +36,7 @@ pub struct Tables {
     pub policy: Arc<Policy>,
     /// It knows no table.
     pub state: SessionState,
-    storage: TableStorage,
+    pub storage: TableStorage,
     touched: Mutex<BTreeMap<String, Arc<FileTable>>>,
 }
 
@@ -72,8 +78,7 @@ impl Tables {
 
     /// A plan that reads a table's files, past its policy.
     pub fn scan(&self, name: &str) -> Result<LogicalPlanBuilder> {
-        let source = provider_as_source(self.files(name)?);
-        Ok(LogicalPlanBuilder::scan(TableReference::bare(name), source, None)?)
+        scan_of(name, self.files(name)?)
     }
 
     /// The tables that the statement has touched.
@@ -105,15 +110,34 @@ impl Tables {
         let mut parts = Vec::new();
         for name in names {
             let table = self.files(name)?;
-            let files = table.files(&self.state).await?.iter().map(|file| {
-                let modified = file.last_modified.timestamp_nanos_opt();
-                (file.location.as_ref(), file.size, modified, &file.e_tag, &file.version)
-            });
+            let files = table.files(&self.state).await?.iter().map(file_version);
             let own = (name, &table.id, self.policy.of(name), files.collect::<Vec<_>>());
             parts.push(*hash_of(&own)?.as_bytes());
         }
         hash_of(&(text_type, parts))
     }
+}
+
+#[async_trait]
+impl Keys for Tables {
+    async fn are_unique(&self, table: &str, columns: &[String]) -> Result<bool> {
+        let version = self.version_of(&[table.to_owned()]).await?;
+        self.storage
+            .unique_keys
+            .check(table, columns, version, self.scan(table)?, self.runner())
+            .await
+    }
+}
+
+/// A plan that reads `files` under the name of a table.
+pub fn scan_of(name: &str, files: Arc<FileTable>) -> Result<LogicalPlanBuilder> {
+    Ok(LogicalPlanBuilder::scan(TableReference::bare(name), provider_as_source(files), None)?)
+}
+
+/// What tells one version of a file from any other.
+pub fn file_version(file: &ObjectMeta) -> impl serde::Serialize {
+    let modified = file.last_modified.timestamp_nanos_opt();
+    (file.location.as_ref(), file.size, modified, &file.e_tag, &file.version)
 }
 
 /// A hash of the JSON form of `value`, which is the same in every process and build.

@@ -4,15 +4,13 @@
 use std::collections::HashMap;
 
 use arrow::array::RecordBatch;
-use async_trait::async_trait;
 use datafusion::functions_aggregate::expr_fn::count;
-use datafusion::logical_expr::{Expr, lit};
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
 use futures::TryStreamExt;
 use pac_common::Result;
 use pac_common::plans::column;
+use pac_exec::Runner;
 use parking_lot::Mutex;
-
-use crate::tables::Tables;
 
 /// What is known of each table's keys, by the names of the table and the key's columns.
 #[derive(Default)]
@@ -25,31 +23,29 @@ struct Finding {
     is_unique: bool,
 }
 
-/// Answers for one statement's tables.
-pub struct KeyCheck<'a> {
-    pub known: &'a UniqueKeys,
-    pub tables: &'a Tables,
-}
-
-#[async_trait]
-impl pac_sql::Keys for KeyCheck<'_> {
-    async fn are_unique(&self, table: &str, columns: &[String]) -> Result<bool> {
-        let known = &self.known.0;
+impl UniqueKeys {
+    /// Whether no two of `rows`, which are this `version` of `table`, agree in `columns`.
+    pub async fn check(
+        &self,
+        table: &str,
+        columns: &[String],
+        version: blake3::Hash,
+        rows: LogicalPlanBuilder,
+        runner: Runner,
+    ) -> Result<bool> {
+        let known = &self.0;
         let key = (table.to_owned(), columns.to_vec());
-        let version = self.tables.version_of(&[table.to_owned()]).await?;
         if let Some(finding) = known.lock().get(&key).filter(|finding| finding.version == version) {
             return Ok(finding.is_unique);
         }
         let keys = columns.iter().map(column);
         let copies = "copies of one key";
-        let repeated = self
-            .tables
-            .scan(table)?
+        let repeated = rows
             .filter(keys.clone().map(Expr::is_not_null).fold(lit(true), Expr::and))?
             .aggregate(keys, [count(lit(1)).alias(copies)])?
             .filter(column(copies).gt(lit(1i64)))?
             .limit(0, Some(1))?;
-        let rows = self.tables.runner().run_public(repeated.plan()).await?;
+        let rows = runner.run_public(repeated.plan()).await?;
         let found: Vec<RecordBatch> = rows.try_collect().await?;
         let is_unique = found.iter().all(|batch| batch.num_rows() == 0);
         known.lock().insert(key, Finding { version, is_unique });

@@ -18,8 +18,11 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use pac_sql::{PlanKind, Verified};
 
 use crate::accumulators::build_each_once;
+use crate::locality::ArrangedScans;
 use crate::operators::{JobSetting, shared_table, with_own_operators};
+use crate::regions::{physical_plan, plan_in_regions};
 use crate::repeats;
+use crate::shares::{Executors, in_shares};
 
 /// The share of its keys' range that a join's build side must fill for the keys to index an array.
 const MIN_KEY_DENSITY: f64 = 0.004;
@@ -30,12 +33,18 @@ const ARRAYS_SHARE: f64 = 0.125;
 
 /// Where a plan's partitions run.
 #[derive(Clone, Copy)]
-pub struct ExecutionSite {
+pub enum ExecutionSite<'a> {
     /// They are threads of this process, and so can read each other's results.
-    pub is_here: bool,
-    /// The bytes that the process of any one of them has for the plan.
-    pub memory: usize,
+    Here,
+    /// The same, but each region and its pooling runs in shares, on these executors.
+    Shares(&'a Executors),
+    /// A cluster cuts all of the plan into stages.
+    Stages,
 }
+
+/// Among a session's extensions, it says that its plan is for [`ExecutionSite::Stages`]. A layout is
+/// then read as ordinary Parquet files.
+pub struct InStages;
 
 /// A plan that is ready to start.
 pub struct Lowered {
@@ -46,12 +55,13 @@ pub struct Lowered {
     pub state: SessionState,
 }
 
-/// Plans the operators for `site`. Ours are among them only if that is this process: a cluster
-/// first cuts the result into stages, and its executors then call [`with_own_operators`].
+/// Plans the operators for `site`, where a process has so many bytes of `memory` for them. Ours are
+/// among them only as far as they run here: executors call [`with_own_operators`] themselves.
 pub async fn lower(
     verified: Verified<'_>,
     state: &SessionState,
-    site: ExecutionSite,
+    site: ExecutionSite<'_>,
+    memory: usize,
 ) -> Result<Lowered> {
     let _planning = pac_common::meter::planning();
     let mut state = state.clone();
@@ -70,29 +80,43 @@ pub async fn lower(
         options.execution.parquet.pruning = false;
         options.optimizer.enable_join_dynamic_filter_pushdown = false;
     }
+    let is_here = !matches!(site, ExecutionSite::Stages);
+    if !is_here {
+        state.config_mut().set_extension(Arc::new(InStages));
+    }
     let mut logical = verified.plan().clone();
+    let scans = ArrangedScans::of(&logical, &state).await?;
     let mut shared = Vec::new();
     let mut array_bytes = 0.0;
     let mut operators_of = async |plan: &LogicalPlan| {
-        let plan = state.query_planner().create_physical_plan(plan, &state).await?;
+        let plan = if scans.is_empty() {
+            physical_plan(plan, &state).await?
+        } else {
+            plan_in_regions(plan, &scans, &state).await?
+        };
         let plan = plan
             .transform_up(|node| pac_mends::floats::prune_safely(node, state.config_options()))?
             .data;
         let plan = plan.transform_up(yield_after_joins)?.data;
         build_each_once(&plan)?;
         array_bytes += most_array_bytes(&plan)?;
-        if site.is_here { with_own_operators(plan, state.config_options()) } else { Ok(plan) }
+        match site {
+            ExecutionSite::Here => with_own_operators(plan, state.config_options()),
+            ExecutionSite::Shares(executors) => {
+                with_own_operators(in_shares(plan, executors, &state)?, state.config_options())
+            }
+            ExecutionSite::Stages => Ok(plan),
+        }
     };
-    while site.is_here
-        && let Some((shape, aggregate)) = repeats::repeated_aggregate(&logical)
-    {
+    while is_here && let Some((shape, aggregate)) = repeats::repeated_aggregate(&logical, &scans) {
         let plan = operators_of(&aggregate).await?;
         shared.push(Arc::clone(&plan));
         let name = format!("shared {}", shared.len());
         logical = repeats::reading_instead(logical, &shape, &name, &shared_table(plan)?)?;
     }
     let plan = operators_of(&logical).await?;
-    if array_bytes <= ARRAYS_SHARE * site.memory as f64 {
+    // In a bucket the keys are sparse, and each would fill an array of its own.
+    if scans.is_empty() && array_bytes <= ARRAYS_SHARE * memory as f64 {
         let options = &mut state.config_mut().options_mut().execution;
         options.perfect_hash_join_min_key_density = MIN_KEY_DENSITY;
         options.perfect_hash_join_small_build_threshold = SMALL_KEY_RANGE;

@@ -12,6 +12,8 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan}
 use pac_common::plans;
 use pac_sql::functions::varies_between_runs;
 
+use crate::locality::ArrangedScans;
+
 /// What a plan computes, whatever its columns are called.
 #[derive(PartialEq, Eq, Hash)]
 pub struct PlanShape {
@@ -85,8 +87,11 @@ impl PlanShape {
     }
 }
 
-/// The largest aggregate that `plan` holds more than once.
-pub fn repeated_aggregate(plan: &LogicalPlan) -> Option<(PlanShape, LogicalPlan)> {
+/// The largest aggregate that `plan` holds more than once. One in a region is better run again.
+pub fn repeated_aggregate(
+    plan: &LogicalPlan,
+    scans: &ArrangedScans,
+) -> Option<(PlanShape, LogicalPlan)> {
     if plans::is_recursive(plan) {
         return None;
     }
@@ -99,7 +104,8 @@ pub fn repeated_aggregate(plan: &LogicalPlan) -> Option<(PlanShape, LogicalPlan)
         }
         false
     });
-    let repeated = seen.into_iter().filter(|(_, found)| found.count > 1);
+    let repeated =
+        seen.into_iter().filter(|(_, found)| found.count > 1 && !scans.is_local(&found.first));
     repeated.min_by_key(|(_, found)| found.order).map(|(shape, found)| (shape, found.first))
 }
 
@@ -114,13 +120,22 @@ pub fn reading_instead(
         if PlanShape::of_aggregate(&node).as_ref() != Some(shape) {
             return Ok(Transformed::no(node));
         }
-        let scan =
-            LogicalPlanBuilder::scan(name, provider_as_source(Arc::clone(rows)), None)?.build()?;
-        let named = scan.schema().columns().into_iter().zip(node.schema().columns());
-        let named = named
-            .map(|(column, old)| Expr::Column(column).alias_qualified(old.relation, old.name))
-            .collect();
-        Ok(Transformed::new(plans::project(scan, named)?, true, TreeNodeRecursion::Jump))
+        Ok(Transformed::new(reading(&node, name, rows)?, true, TreeNodeRecursion::Jump))
     };
     Ok(plan.transform_down_with_subqueries(replace)?.data)
+}
+
+/// A plan with the columns of `node`, which reads `rows`.
+pub fn reading(
+    node: &LogicalPlan,
+    name: &str,
+    rows: &Arc<dyn TableProvider>,
+) -> Result<LogicalPlan> {
+    let scan =
+        LogicalPlanBuilder::scan(name, provider_as_source(Arc::clone(rows)), None)?.build()?;
+    let named = scan.schema().columns().into_iter().zip(node.schema().columns());
+    let named = named
+        .map(|(column, old)| Expr::Column(column).alias_qualified(old.relation, old.name))
+        .collect();
+    plans::project(scan, named)
 }

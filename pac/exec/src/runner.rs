@@ -6,32 +6,27 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{MemTable, TableProvider};
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::{execute_stream, execute_stream_partitioned};
 use futures::TryStreamExt;
-use object_store::ObjectStoreExt;
-use object_store::path::Path;
 use pac_common::plans::any_node;
-use pac_common::{Error, Result, meter, new_id};
+use pac_common::{Result, meter};
 use pac_sql::{PlanKind, Verified, verify_public, with_copyable_values};
-use pac_storage::sources::{FileTable, Format, Snapshot};
-use pac_storage::upload::{Upload, write_parquet};
+use pac_storage::chunks::ChunkTable;
+use pac_storage::sources::FileTable;
 use pac_storage::warehouse::Warehouse;
-use parking_lot::Mutex;
 
 use crate::cluster::Cluster;
+use crate::locality::ArrangedScans;
 use crate::lower::{ExecutionSite, Lowered, lower};
 use crate::operators::with_own_operators;
+use crate::scratch::Scratch;
+use crate::shares::{Executors, Shares, suits_shares};
 use crate::tune::tune;
-
-/// Rows up to this size travel inside a plan.
-const MAX_INLINE_BYTES: usize = 256 << 10;
-/// And up to this one if they must.
-const MAX_PLAN_BYTES: usize = 16 << 20;
 
 /// What plans run on.
 #[derive(Clone)]
@@ -56,16 +51,9 @@ pub struct Tuned {
     pub runner: Runner,
 }
 
-/// The files that a statement has put in the warehouse for its jobs. They go when it ends.
-struct Scratch {
-    warehouse: Arc<Warehouse>,
-    files: Mutex<Vec<Path>>,
-}
-
 impl Runner {
     pub fn new(resources: Resources, state: SessionState) -> Self {
-        let warehouse = Arc::clone(&resources.warehouse);
-        Self { resources, state, scratch: Arc::new(Scratch { warehouse, files: Mutex::default() }) }
+        Self { scratch: Scratch::new(Arc::clone(&resources.warehouse)), resources, state }
     }
 
     /// Applies DataFusion's rules, which read no statistics. A job has had them already.
@@ -102,53 +90,63 @@ impl Runner {
         plan: &LogicalPlan,
     ) -> Result<Vec<SendableRecordBatchStream>> {
         let Tuned { plan, runner } = self.tune_public(plan).await?;
-        let lowered = runner.lower(verify_public(plan)?.verified(), None).await?;
+        let lowered =
+            runner.lower_for(verify_public(plan)?.verified(), ExecutionSite::Here).await?;
         Ok(execute_stream_partitioned(lowered.plan, lowered.state.task_ctx())?)
     }
 
     /// The operators that would run `plan`.
     pub async fn explain(&self, plan: Verified<'_>) -> Result<String> {
-        let cluster = self.cluster_for(plan);
-        let mut lowered = self.lower(plan, cluster).await?;
+        let (mut lowered, cluster) = self.lower(plan).await?;
         if cluster.is_some() {
             lowered.plan = with_own_operators(lowered.plan, lowered.state.config_options())?;
         }
-        Ok(describe(&lowered, |plan| DisplayableExecutionPlan::new(plan)))
+        describe(&lowered, |plan| DisplayableExecutionPlan::new(plan))
     }
 
     /// Runs `plan` just as [`pac_sql::Runner::run`] does, and returns its operators with their
     /// metrics.
     pub async fn analyze(&self, plan: Verified<'_>) -> Result<String> {
-        let cluster = self.cluster_for(plan);
-        let lowered = self.lower(plan, cluster).await?;
+        let (lowered, cluster) = self.lower(plan).await?;
         if let Some(cluster) = cluster {
             return cluster.analyze(lowered.plan, &lowered.state).await;
         }
         let mut rows = execute_stream(Arc::clone(&lowered.plan), lowered.state.task_ctx())?;
         while rows.try_next().await?.is_some() {}
-        Ok(describe(&lowered, |plan| DisplayableExecutionPlan::with_metrics(plan)))
-    }
-
-    /// `None` if `plan` runs in this process.
-    fn cluster_for(&self, plan: Verified<'_>) -> Option<&dyn Cluster> {
-        self.resources
-            .cluster
-            .as_deref()
-            .filter(|_| plan.kind() != PlanKind::Public || suits_cluster(plan.plan()))
-    }
-
-    fn memory_on(&self, cluster: Option<&dyn Cluster>) -> usize {
-        cluster.map_or(self.resources.memory_limit, Cluster::memory_of_a_task)
+        describe(&lowered, |plan| DisplayableExecutionPlan::with_metrics(plan))
     }
 
     /// The bytes that a job has in each process that runs a part of it.
     pub fn memory_of_a_job(&self) -> usize {
-        self.memory_on(self.resources.cluster.as_deref())
+        let cluster = self.resources.cluster.as_deref();
+        cluster.map_or(self.resources.memory_limit, Cluster::memory_of_a_task)
     }
 
-    async fn lower(&self, plan: Verified<'_>, cluster: Option<&dyn Cluster>) -> Result<Lowered> {
-        let memory = self.memory_on(cluster);
-        Ok(lower(plan, &self.state, ExecutionSite { is_here: cluster.is_none(), memory }).await?)
+    /// Also returns the cluster, if the plan is for that to run rather than for this process.
+    async fn lower(&self, plan: Verified<'_>) -> Result<(Lowered, Option<&dyn Cluster>)> {
+        let cluster = self.resources.cluster.as_ref();
+        let Some(cluster) =
+            cluster.filter(|_| plan.kind() != PlanKind::Public || suits_cluster(plan.plan()))
+        else {
+            return Ok((self.lower_for(plan, ExecutionSite::Here).await?, None));
+        };
+        if !ArrangedScans::of(plan.plan(), &self.state).await?.is_empty() {
+            let executors =
+                Executors { cluster: Arc::clone(cluster), scratch: Arc::clone(&self.scratch) };
+            let lowered = self.lower_for(plan, ExecutionSite::Shares(&executors)).await?;
+            if suits_shares(lowered.shared.iter().chain([&lowered.plan]))? {
+                return Ok((lowered, None));
+            }
+        }
+        Ok((self.lower_for(plan, ExecutionSite::Stages).await?, Some(cluster.as_ref())))
+    }
+
+    async fn lower_for(&self, plan: Verified<'_>, site: ExecutionSite<'_>) -> Result<Lowered> {
+        let memory = match site {
+            ExecutionSite::Here => self.resources.memory_limit,
+            ExecutionSite::Shares(_) | ExecutionSite::Stages => self.memory_of_a_job(),
+        };
+        Ok(lower(plan, &self.state, site, memory).await?)
     }
 
     /// A table of these rows that a job can read, wherever it runs.
@@ -157,39 +155,17 @@ impl Runner {
         schema: SchemaRef,
         batches: Vec<RecordBatch>,
     ) -> Result<Arc<dyn TableProvider>> {
-        let bytes: usize = batches.iter().map(RecordBatch::get_array_memory_size).sum();
-        if self.resources.cluster.is_none() || bytes <= MAX_INLINE_BYTES {
-            return Ok(Arc::new(MemTable::try_new(schema, vec![batches])?));
+        match self.resources.cluster {
+            Some(_) => self.scratch.table(schema, batches).await,
+            None => Ok(Arc::new(MemTable::try_new(schema, vec![batches])?)),
         }
-        let warehouse = &self.resources.warehouse;
-        let id = new_id();
-        let path = warehouse.path(&["scratch", &format!("{id}.parquet")]);
-        self.scratch.files.lock().push(path.clone());
-        let rows = futures::stream::iter(batches.clone().into_iter().map(Ok));
-        match write_parquet(Upload::new(&warehouse.store, &path), Arc::clone(&schema), rows).await {
-            // These rows are paid for, and a plan can still hold them.
-            Err(Error::Full(_)) if bytes <= MAX_PLAN_BYTES => {
-                return Ok(Arc::new(MemTable::try_new(schema, vec![batches])?));
-            }
-            written => written?,
-        };
-        Ok(Arc::new(FileTable {
-            id,
-            schema,
-            location: warehouse.location.clone(),
-            format: Format::Parquet { sparse: Vec::new() },
-            partition_columns: 0,
-            snapshot: Snapshot::of_files(vec![warehouse.store.head(&path).await?]),
-            footers: Arc::default(),
-        }))
     }
 }
 
 #[async_trait]
 impl pac_sql::Runner for Runner {
     async fn run(&self, plan: Verified<'_>) -> Result<SendableRecordBatchStream> {
-        let cluster = self.cluster_for(plan);
-        let Lowered { plan, state, .. } = self.lower(plan, cluster).await?;
+        let (Lowered { plan, state, .. }, cluster) = self.lower(plan).await?;
         match cluster {
             Some(cluster) => cluster.run(plan, &state).await,
             None => Ok(execute_stream(plan, state.task_ctx())?),
@@ -200,12 +176,26 @@ impl pac_sql::Runner for Runner {
 fn describe(
     lowered: &Lowered,
     display: fn(&dyn datafusion::physical_plan::ExecutionPlan) -> DisplayableExecutionPlan<'_>,
-) -> String {
-    let mut text = display(lowered.plan.as_ref()).indent(false).to_string();
-    for (plan, number) in lowered.shared.iter().zip(1..) {
-        text += &format!("\nshared {number}:\n{}", display(plan.as_ref()).indent(false));
+) -> Result<String> {
+    let mut sections = vec![(String::new(), Arc::clone(&lowered.plan))];
+    let shared = lowered.shared.iter().zip(1..);
+    sections
+        .extend(shared.map(|(plan, number)| (format!("\nshared {number}:\n"), Arc::clone(plan))));
+    let mut text = String::new();
+    let mut next = 0;
+    while let Some((heading, plan)) = sections.get(next).cloned() {
+        next += 1;
+        text += &format!("{heading}{}", display(plan.as_ref()).indent(false));
+        plan.apply(|node| {
+            if let Some(shares) = node.downcast_ref::<Shares>() {
+                let plan =
+                    with_own_operators(Arc::clone(shares.plan()), lowered.state.config_options())?;
+                sections.push(("\neach share, on an executor:\n".to_owned(), plan));
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
     }
-    text
+    Ok(text)
 }
 
 /// Whether a plan reads files, and nothing that only this process has.
@@ -213,7 +203,10 @@ fn suits_cluster(plan: &LogicalPlan) -> bool {
     // `None` for a node that is no scan.
     let scans_files = |node: &LogicalPlan| {
         let LogicalPlan::TableScan(scan) = node else { return None };
-        Some(source_as_provider(&scan.source).is_ok_and(|table| table.is::<FileTable>()))
+        Some(
+            source_as_provider(&scan.source)
+                .is_ok_and(|table| table.is::<FileTable>() || table.is::<ChunkTable>()),
+        )
     };
     let is_by_hand = |expr: &Expr| {
         Ok(match expr {
@@ -229,14 +222,4 @@ fn suits_cluster(plan: &LogicalPlan) -> bool {
             || node.expressions().iter().any(|expr| expr.exists(is_by_hand).unwrap_or(true))
     };
     any_node(plan, |node| scans_files(node) == Some(true)) && !any_node(plan, is_local)
-}
-
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        for path in self.files.get_mut().drain(..) {
-            let warehouse = Arc::clone(&self.warehouse);
-            // What this misses, the periodic sweep finds.
-            tokio::spawn(async move { warehouse.delete(&path).await });
-        }
-    }
 }

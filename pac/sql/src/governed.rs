@@ -95,6 +95,13 @@ impl Governed {
         source_as_provider(&scan.source).ok()?.downcast_ref::<Self>().cloned()
     }
 
+    /// What `scan` reads: its table, or the rows behind one that a job has opened.
+    pub fn rows_of(scan: &TableScan) -> Result<Arc<dyn TableProvider>> {
+        let table = source_as_provider(&scan.source)?;
+        let opened = table.downcast_ref::<Self>().filter(|table| table.open);
+        Ok(opened.map(|table| Arc::clone(&table.rows)).unwrap_or(table))
+    }
+
     /// The table as a job may scan it.
     pub(crate) fn opened(&self) -> Self {
         Self {

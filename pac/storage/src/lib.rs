@@ -2,8 +2,9 @@
 //!
 //! **Internal to pacflight**: any release may change this crate.
 
-pub mod cached;
+pub mod chunks;
 pub mod ipc_schema;
+pub mod layout;
 pub mod sources;
 pub mod upload;
 pub mod warehouse;

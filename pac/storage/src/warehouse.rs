@@ -3,6 +3,7 @@
 //! | path | holds |
 //! |---|---|
 //! | `tables/TABLE_ID/*.parquet` | managed tables |
+//! | `layouts/PART/*` | [layouts](crate::layout) |
 //! | `replays/*.arrow` | released results, for `pac_replay` |
 //! | `scratch/*.parquet` | released rows on their way to a later job |
 //! | `schedulers/ID` | an empty file, by which schedulers on one store see that they share the warehouse |
@@ -24,7 +25,7 @@ use crate::upload::{parquet_writer, write_error};
 
 /// A table's file ends at about this size. So one request writes it, and no crash leaves the parts
 /// of an upload, which nothing could list.
-const FILE_BYTES: usize = 64 << 20;
+pub(crate) const FILE_BYTES: usize = 64 << 20;
 /// On a disk the library writes under a name with this ending first, and lists no such file.
 const UNFINISHED: &str = "#1";
 const PROBE_BYTES: usize = 64 << 10;
@@ -139,6 +140,20 @@ impl Warehouse {
             Err(object_store::Error::NotFound { .. }) => Ok(()),
             other => Ok(other?),
         }
+    }
+
+    /// Deletes `folder` with all that is in it, or has been begun in it.
+    pub async fn delete_folder(&self, folder: &[&str]) -> Result<()> {
+        let Some(local) = self.local_file(&self.path(folder)) else {
+            return self.sweep(folder, DateTime::<Utc>::MAX_UTC).await;
+        };
+        let remove = move || match std::fs::remove_dir_all(&local) {
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+                Err(Error::Data(format!("cannot delete {}: {error}", local.display())))
+            }
+            _ => Ok(()),
+        };
+        tokio::task::spawn_blocking(remove).await?
     }
 
     /// Deletes the files under `folder` that are older than `before`.

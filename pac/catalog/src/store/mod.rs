@@ -7,12 +7,14 @@
 //! | `catalog/system` | the settings of `ALTER SYSTEM` |
 //! | `catalog/restored` | when the store was restored, until an admin resumes the budgets |
 //! | `catalog/table/NAME` | a table or view, with its policy and grants |
+//! | `catalog/layout/NAME` | the layout of a unit table: each table's folders, and what they were made from |
 //! | `catalog/user/NAME` | a user |
 //! | `changes` | the keys that the latest changes to the catalog wrote, so that only those are read again |
 //! | `files/LIST/ORDER` | one file of a managed table |
 //! | `newest/LIST` | the file that a list got last, so that a commit can tell that it has not grown |
 //! | `drafts/TABLE_ID/FILE` | until when a write may last whose files no list has yet |
-//! | `retired/ID` | file lists that a change has dropped, until their files are deleted |
+//! | `drafts/layouts/FOLDER` | the same for a part of a layout |
+//! | `retired/ID` | file lists and layouts' parts that a change has dropped, until their files are deleted |
 //! | `reader/ID` | the oldest catalog that a scheduler may still read |
 //! | `ledger/USER_ID` | the cells that a user has spent, in all and on each recent day |
 //! | `ledger/table/NAME` | the ρ and δ that a unit table's account has spent, likewise |

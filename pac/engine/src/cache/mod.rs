@@ -1,4 +1,4 @@
-//! `CACHE TABLE`: a table's rows in memory, each with its unit's key.
+//! `CACHE TABLE`: a table's rows in memory, each with its unit's key, and arranged by unit.
 //!
 //! A plan's shape depends only on whether a table is meant to be cached. Once it is scanned, the
 //! versions of its files and policy, and of its ancestors', are compared with those that were
@@ -9,20 +9,18 @@ mod load;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::datasource::{TableType, ViewTable};
+use datafusion::catalog::Session;
 use datafusion::execution::memory_pool::MemoryPool;
-use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown};
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use pac_common::{Result, meter};
 use pac_sql::TableScans;
-use pac_storage::cached::{Contents, pushdown};
+use pac_storage::chunks::{ChunkSource, Contents, Reading};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use crate::tables::Tables;
+use crate::unit_keys::{UnitKeys, scans_of};
 
 /// One version of a table.
 struct Loaded {
@@ -50,8 +48,7 @@ impl Cache {
     pub async fn add(&self, name: &str, tables: &Tables) -> Result<()> {
         self.remove(name);
         let version = version(name, tables).await?;
-        let contents =
-            load::load(name, &load::with_unit_keys(name, tables)?, tables, &self.pool).await?;
+        let contents = load::load(name, tables, &self.pool).await?;
         let loaded = Loaded { version, contents: Some(contents) };
         self.slots.lock().insert(name.to_owned(), Arc::new(loaded.into()));
         Ok(())
@@ -61,26 +58,23 @@ impl Cache {
         self.slots.lock().remove(name);
     }
 
-    /// The ways to scan a table, from memory if it is cached. This reads no row.
-    pub fn scans(&self, name: &str, tables: &Arc<Tables>) -> Result<TableScans> {
-        let files = tables.files(name)?;
-        let Some(slot) = self.slots.lock().get(name).cloned() else {
-            return Ok(TableScans { plain: files, with_unit_keys: None });
-        };
+    pub fn has(&self, name: &str) -> bool {
+        self.slots.lock().contains_key(name)
+    }
+
+    /// The ways to scan a table from memory; `None` unless it is cached. This reads no row.
+    pub fn scans(&self, name: &str, tables: &Arc<Tables>) -> Result<Option<TableScans>> {
+        let Some(slot) = self.slots.lock().get(name).cloned() else { return Ok(None) };
+        let plan = UnitKeys::of(tables).all_rows(name)?;
         let rows = Arc::new(CurrentRows {
             name: name.to_owned(),
-            plan: load::with_unit_keys(name, tables)?,
+            plan: plan.clone(),
             tables: Arc::clone(tables),
             slot,
             pool: Arc::clone(&self.pool),
             contents: OnceCell::new(),
         });
-        let table = |schema: &SchemaRef| -> Arc<dyn TableProvider> {
-            Arc::new(CachedTable { rows: Arc::clone(&rows), schema: Arc::clone(schema) })
-        };
-        let all = rows.plan.schema().inner();
-        let has_keys = all.fields().len() > files.schema.fields().len();
-        Ok(TableScans { plain: table(&files.schema), with_unit_keys: has_keys.then(|| table(all)) })
+        scans_of(name, rows, &plan, tables).map(Some)
     }
 }
 
@@ -105,13 +99,13 @@ impl CurrentRows {
     /// `None` if the rows must come from their files.
     async fn refresh(&self) -> Result<Option<Arc<Contents>>> {
         let _loading = meter::pause();
-        let Self { name, plan, tables, .. } = self;
+        let Self { name, tables, .. } = self;
         let version = version(name, tables).await?;
         let mut loaded = self.slot.lock().await;
         if loaded.version != version {
             // The old rows make room first. No version is this one, should the load be cancelled.
             *loaded = Loaded { version: blake3::hash(b""), contents: None };
-            let contents = load::load(name, plan, tables, &self.pool).await.ok();
+            let contents = load::load(name, tables, &self.pool).await.ok();
             if contents.is_none() {
                 // A file at fault fails the query itself, with the right words for its user.
                 tracing::warn!(
@@ -125,50 +119,10 @@ impl CurrentRows {
     }
 }
 
-/// The first columns of a cached table.
-struct CachedTable {
-    rows: Arc<CurrentRows>,
-    schema: SchemaRef,
-}
-
-impl std::fmt::Debug for CachedTable {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("CachedTable")
-    }
-}
-
 #[async_trait]
-impl TableProvider for CachedTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
-        pushdown(filters)
-    }
-
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        _: Option<usize>,
-    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
-        let projection =
-            projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        match self.rows.contents.get_or_try_init(|| self.rows.refresh()).await? {
-            Some(contents) => contents.scan(state, projection, filters),
-            None => {
-                let files = ViewTable::new(self.rows.plan.clone(), None);
-                files.scan(state, Some(&projection), filters, None).await
-            }
-        }
+impl ChunkSource for CurrentRows {
+    async fn reading(&self, _: &dyn Session, _: &[Expr]) -> Result<Reading> {
+        let contents = self.contents.get_or_try_init(|| self.refresh()).await?;
+        Ok(contents.clone().map_or_else(|| Reading::Plan(self.plan.clone()), Reading::Chunks))
     }
 }

@@ -5,6 +5,7 @@ mod budgets;
 mod check_privacy;
 mod copy;
 mod explain;
+mod layouts;
 mod query;
 mod session;
 mod show;
@@ -67,6 +68,9 @@ async fn administer(
         Admin::Copy(copy) => copy::copy(context, copy).await,
         Admin::Cache(name) => tables::cache(context, &name).await,
         Admin::Uncache(name) => tables::uncache(context, &name),
+        Admin::CreateLayout { table, buckets } => layouts::create(context, &table, buckets).await,
+        Admin::RefreshLayout(name) => layouts::refresh(context, &name).await,
+        Admin::DropLayout(name) => layouts::drop_layout(context, &name).await,
         Admin::CreateUser(name, changes) => {
             users::change_user(context, UserAction::Create, &name, changes).await
         }

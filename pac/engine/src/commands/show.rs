@@ -10,6 +10,7 @@ use pac_sql::policy::Link;
 
 use super::budgets::{show_budgets, show_privacy_budgets};
 use super::check_privacy::{check_privacy, no_faults};
+use super::layouts::show_layouts;
 use crate::context::Context;
 use crate::information_schema::{TableInfo, visible_tables};
 use crate::statement::Show;
@@ -37,11 +38,14 @@ pub async fn show(context: &Context, show: &Show, needed: Needed) -> Result<Reco
         Show::Users
             | Show::Grants
             | Show::Executors
+            | Show::Layouts
             | Show::Audit(_)
             | Show::Utility
             | Show::CheckPrivacy
     ) {
-        context.require_admin("see users, grants, executors, the audit log or exact counts")?;
+        context.require_admin(
+            "see users, grants, executors, layouts, the audit log or exact counts",
+        )?;
     }
     match show {
         Show::Privacy => show_privacy(context),
@@ -62,6 +66,7 @@ pub async fn show(context: &Context, show: &Show, needed: Needed) -> Result<Reco
             ])
         }
         Show::Executors => show_executors(context).await,
+        Show::Layouts => show_layouts(context, needed).await,
         Show::Queries => show_queries(context),
         Show::Audit(_) if needed == Needed::Columns => show_audit(context, 1).await,
         Show::Audit(count) => show_audit(context, *count).await,
@@ -166,6 +171,7 @@ fn show_queries(context: &Context) -> Result<RecordBatch> {
             ),
         ),
         ("sql", texts(queries.values().map(|query| Some(&query.sql)))),
+        ("progress", floats(queries.values().map(|query| query.progress.share()))),
     ])
 }
 

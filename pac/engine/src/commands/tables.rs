@@ -211,7 +211,9 @@ pub async fn cache(context: &Context, name: &str) -> Result<Outcome> {
     // This fails for a view or an unknown name.
     resolver.tables.files(name)?;
     if context.engine.config.cluster.is_some() {
-        let notice = format!("{name} is not cached: on a cluster, executors read its files.");
+        let notice = format!(
+            "{name} is not cached: on a cluster, executors read its files. CREATE LAYOUT speeds that up."
+        );
         return Ok(Outcome::done(Some(notice)));
     }
     context.wait_for_turn().await;

@@ -15,6 +15,7 @@ pub enum Show {
     Users,
     Grants,
     Executors,
+    Layouts,
     Queries,
     /// This many of the newest records.
     Audit(usize),
@@ -98,6 +99,7 @@ fn show(words: &mut Words) -> Result<Option<Show>> {
         "users" => Show::Users,
         "grants" => Show::Grants,
         "executors" => Show::Executors,
+        "layouts" => Show::Layouts,
         "queries" => Show::Queries,
         "audit" => Show::Audit(if words.take("LIMIT") {
             words.0.parse_literal_uint()? as usize

@@ -1,4 +1,4 @@
-//! The grammar of the privacy policy, of ALTER TABLE and of CACHE TABLE.
+//! The grammar of the privacy policy, of ALTER TABLE, of CACHE TABLE and of layouts.
 
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use pac_common::{Result, invalid};
@@ -25,6 +25,17 @@ pub(super) fn parse(words: &mut Words) -> Result<Option<Admin>> {
     }
     if words.take("UNCACHE TABLE") {
         return Ok(Some(Admin::Uncache(words.table()?)));
+    }
+    if words.take("CREATE LAYOUT") {
+        let table = table_after_on(words)?;
+        let buckets = words.take("BUCKETS").then(|| words.0.parse_literal_uint()).transpose()?;
+        return Ok(Some(Admin::CreateLayout { table, buckets }));
+    }
+    if words.take("REFRESH LAYOUT") {
+        return Ok(Some(Admin::RefreshLayout(table_after_on(words)?)));
+    }
+    if words.take("DROP LAYOUT") {
+        return Ok(Some(Admin::DropLayout(table_after_on(words)?)));
     }
     if !words.take("ALTER TABLE") && !words.take("ALTER PU TABLE") {
         return Ok(None);
@@ -64,6 +75,11 @@ pub(super) fn parse(words: &mut Words) -> Result<Option<Admin>> {
         PolicyChange::Unprotect(words.columns()?)
     };
     Ok(Some(Admin::AlterTable(table, change)))
+}
+
+fn table_after_on(words: &mut Words) -> Result<String> {
+    words.expect("ON")?;
+    words.table()
 }
 
 fn budget(words: &mut Words) -> Result<PrivacyBudget> {

@@ -4,6 +4,11 @@
 //! and hands over to a form that can spill only if it gets none.
 
 mod array_join;
+mod bucket_totals;
+mod each_bucket;
+mod group_keys;
+mod join_keys;
+pub mod sealed;
 mod setting;
 mod shared_rows;
 mod thorough;
@@ -19,6 +24,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::joins::PartitionMode;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder};
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -30,13 +36,16 @@ use pac_sql::PlanKind;
 use parking_lot::Mutex;
 
 use array_join::ArrayJoin;
+use bucket_totals::BucketTotals;
 use unit_totals::UnitTotals;
 
+pub use each_bucket::EachBucket;
+pub use sealed::Sealed;
 pub use setting::JobSetting;
 pub use shared_rows::shared_table;
 
 /// An operator, with all that is below it.
-type PhysicalPlan = Arc<dyn ExecutionPlan>;
+pub type PhysicalPlan = Arc<dyn ExecutionPlan>;
 
 /// `plan` with our operators wherever they suit. In a private job, its sorts become total too, and
 /// in a steady one its joins thorough.
@@ -47,8 +56,15 @@ pub fn with_own_operators(plan: PhysicalPlan, options: &ConfigOptions) -> Result
         if node.is::<RecursiveQueryExec>() {
             return Ok(Transformed::new(node, false, TreeNodeRecursion::Jump));
         }
-        let mut own =
-            ArrayJoin::instead_of(&node).or_else(|| UnitTotals::instead_of_partial(&node));
+        if let Some(share) = node.downcast_ref::<Sealed>() {
+            let plan = with_own_operators(Arc::clone(&share.plan), options)?;
+            return Ok(Transformed::yes(Sealed::around(plan) as PhysicalPlan));
+        }
+        if node.is::<EachBucket>() {
+            return node.transform_down(within_a_bucket);
+        }
+        let mut own = ArrayJoin::instead_of(&node, PartitionMode::CollectLeft)
+            .or_else(|| UnitTotals::instead_of_partial(&node));
         if own.is_none() && kind != PlanKind::Public {
             own = whole_row_sorts::with_tie_breakers(&node);
         }
@@ -57,7 +73,7 @@ pub fn with_own_operators(plan: PhysicalPlan, options: &ConfigOptions) -> Result
         }
         Ok(own.map_or(Transformed::no(node), Transformed::yes))
     };
-    let mut plan = plan.transform_down(replace)?.data;
+    let mut plan = join_keys::told_to_scans(plan, kind)?.transform_down(replace)?.data;
     if kind != PlanKind::Public {
         plan = plan.transform_up(whole_row_sorts::merging_by_all_keys)?.data;
     }
@@ -69,8 +85,15 @@ pub fn with_own_operators(plan: PhysicalPlan, options: &ConfigOptions) -> Result
     })
 }
 
+/// Our operator for `node`, if one suits partitions that are small and in the order of units.
+fn within_a_bucket(node: PhysicalPlan) -> Result<Transformed<PhysicalPlan>> {
+    let own = ArrayJoin::instead_of(&node, PartitionMode::Partitioned)
+        .or_else(|| BucketTotals::instead_of(&node));
+    Ok(own.map_or(Transformed::no(node), Transformed::yes))
+}
+
 /// Counts the rows that an operator gives, for EXPLAIN ANALYZE.
-fn counted(
+pub fn counted(
     schema: SchemaRef,
     rows: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
     metrics: &ExecutionPlanMetricsSet,
@@ -121,7 +144,7 @@ fn handing_over(
 type SharedResult<T> = Result<Arc<T>, Arc<DataFusionError>>;
 
 /// Work that the first of an operator's partitions starts, and all of them wait for.
-struct Once<T>(OnceLock<Shared<BoxFuture<'static, SharedResult<T>>>>);
+pub struct Once<T>(OnceLock<Shared<BoxFuture<'static, SharedResult<T>>>>);
 
 impl<T> Default for Once<T> {
     fn default() -> Self {
@@ -136,7 +159,7 @@ impl<T> std::fmt::Debug for Once<T> {
 }
 
 impl<T: Send + Sync + 'static> Once<T> {
-    fn run(
+    pub fn run(
         &self,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> BoxFuture<'static, Result<Arc<T>>> {

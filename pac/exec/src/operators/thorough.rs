@@ -5,7 +5,9 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::task::Poll;
 
+use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -14,7 +16,7 @@ use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
-use futures::stream::{self, Fuse};
+use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
@@ -22,7 +24,7 @@ use super::PhysicalPlan;
 use super::array_join::ArrayJoin;
 
 /// One partition of the second side, which outlasts whoever has begun to read it.
-type Remainder = Mutex<Option<Fuse<SendableRecordBatchStream>>>;
+type Remainder = Mutex<Option<BoxStream<'static, Result<RecordBatch>>>>;
 
 /// An operator that passes its input on. One stands above the join, and one below its second side.
 struct Thorough {
@@ -100,15 +102,19 @@ impl ExecutionPlan for Thorough {
             Role::Keeps(remainders) => {
                 let mut kept = remainders[partition].lock();
                 if kept.is_none() {
-                    *kept = Some(self.input.execute(partition, context)?.fuse());
+                    *kept = Some(self.input.execute(partition, context)?.boxed());
                 }
                 let remainders = Arc::clone(remainders);
-                let next = move |task: &mut std::task::Context| match remainders[partition]
-                    .lock()
-                    .as_mut()
-                {
-                    Some(rows) => rows.poll_next_unpin(task),
-                    None => std::task::Poll::Ready(None),
+                let next = move |task: &mut std::task::Context| {
+                    let Some(rows) = &mut *remainders[partition].lock() else {
+                        return Poll::Ready(None);
+                    };
+                    let next = rows.poll_next_unpin(task);
+                    // An ended stream may still hold its bucket's memory.
+                    if let Poll::Ready(None) = next {
+                        *rows = stream::empty().boxed();
+                    }
+                    next
                 };
                 stream::poll_fn(next).boxed()
             }

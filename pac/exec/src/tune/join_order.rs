@@ -11,9 +11,19 @@ use datafusion::logical_expr::{Expr, Join, LogicalPlan};
 use pac_common::plans;
 
 use super::estimate::{ColumnEstimate, Estimate, Estimator, key_share, pair_share};
+use crate::broadcast::may_broadcast;
+use crate::locality::ArrangedScans;
 
 /// The search takes 3^n steps. A larger block keeps its upper joins as they are.
 const MAX_LEAVES: usize = 10;
+
+/// A region goes on through a join only if that builds on the side that all buckets share. It does,
+/// unless that side has more rows than this and many times those of the other.
+const MAX_SHARED_ROWS: f64 = 1e6;
+
+fn is_worth_sharing(shared: f64, local: f64) -> bool {
+    shared <= MAX_SHARED_ROWS.max(4.0 * local)
+}
 
 /// The rows that all of a plan's joins put into tables, and look up in them.
 #[derive(Default)]
@@ -23,8 +33,12 @@ pub struct JoinWork {
 }
 
 /// `plan` with its joins in their cheapest order, and the work that they then do.
-pub fn order_joins(plan: LogicalPlan, estimator: &Estimator) -> Result<(LogicalPlan, JoinWork)> {
-    let mut orderer = Orderer { estimator, work: JoinWork::default() };
+pub fn order_joins(
+    plan: LogicalPlan,
+    estimator: &Estimator,
+    scans: &ArrangedScans,
+) -> Result<(LogicalPlan, JoinWork)> {
+    let mut orderer = Orderer { estimator, scans, work: JoinWork::default() };
     let (plan, _) = orderer.node(plan)?;
     Ok((plan, orderer.work))
 }
@@ -32,6 +46,7 @@ pub fn order_joins(plan: LogicalPlan, estimator: &Estimator) -> Result<(LogicalP
 /// Walks a plan, and adds up the work of the joins that it has ordered.
 struct Orderer<'a> {
     estimator: &'a Estimator,
+    scans: &'a ArrangedScans,
     work: JoinWork,
 }
 
@@ -54,7 +69,18 @@ impl Orderer<'_> {
         let (LogicalPlan::Join(join), &[left, right]) = (&plan, &sizes[..]) else {
             return Ok((plan, estimate));
         };
-        let swapped = (right < left && !join.null_aware).then(|| swap(join).ok()).flatten();
+        let prefers_swap = match [&join.left, &join.right].map(|side| self.scans.is_local(side)) {
+            [true, false]
+                if may_broadcast(join.join_type.swap()) && is_worth_sharing(right, left) =>
+            {
+                true
+            }
+            [false, true] if may_broadcast(join.join_type) && is_worth_sharing(left, right) => {
+                false
+            }
+            _ => right < left,
+        };
+        let swapped = (prefers_swap && !join.null_aware).then(|| swap(join).ok()).flatten();
         self.note(if swapped.is_some() { [right, left] } else { [left, right] });
         Ok((swapped.unwrap_or(plan), estimate))
     }
@@ -77,8 +103,9 @@ impl Orderer<'_> {
         }
         let rows = block.sizes(&estimates);
         let all = (1 << block.leaves.len()) - 1;
-        let plan =
-            self.assemble(&block, &block.best_splits(&rows), &rows, all, &schema.columns())?;
+        let local = block.leaves.iter().enumerate().filter(|(_, leaf)| self.scans.is_local(leaf));
+        let splits = block.best_splits(&rows, local.map(|(leaf, _)| 1 << leaf).sum());
+        let plan = self.assemble(&block, &splits, &rows, all, &schema.columns())?;
         let columns = schema
             .columns()
             .into_iter()
@@ -300,8 +327,9 @@ impl JoinBlock {
         (0..1 << estimates.len()).map(size).collect()
     }
 
-    /// For each set, the build side of the last join in its cheapest order.
-    fn best_splits(&self, rows: &[f64]) -> Vec<LeafSet> {
+    /// For each set, the build side of the last join in its cheapest order. The leaves in `local`
+    /// can run bucket by bucket.
+    fn best_splits(&self, rows: &[f64], local: LeafSet) -> Vec<LeafSet> {
         let mut costs = vec![0.0; rows.len()];
         let mut splits = vec![0; rows.len()];
         for set in (1..rows.len()).filter(|set| !set.is_power_of_two()) {
@@ -313,6 +341,12 @@ impl JoinBlock {
                     .any(|condition| condition.as_key(build, probe).is_some());
                 // Without a key every pair is tried, and a wrong estimate costs the most.
                 let tried = if has_key { rows[probe] } else { 100.0 * rows[build] * rows[probe] };
+                if build & local != 0
+                    && probe & local == 0
+                    && is_worth_sharing(rows[probe], rows[build])
+                {
+                    return f64::INFINITY;
+                }
                 costs[build] + costs[probe] + 4.0 * rows[build] + tried + 2.0 * rows[set]
             };
             // Each subset that is neither empty nor the whole.

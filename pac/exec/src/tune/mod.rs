@@ -16,6 +16,7 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use pac_common::plans;
 use pac_sql::functions::narrow_decimal_arithmetic;
 
+use crate::locality::ArrangedScans;
 use estimate::Estimator;
 
 /// Tunes an optimised plan, and sets in `state` how its joins are to be lowered.
@@ -26,7 +27,8 @@ pub async fn tune(plan: LogicalPlan, state: &mut SessionState) -> Result<Logical
     {
         let estimator = Estimator::new(&plan, state).await?;
         plan = wanted_keys::restrict_aggregates(plan, &estimator)?;
-        let (ordered, work) = join_order::order_joins(plan, &estimator)?;
+        let scans = ArrangedScans::of(&plan, state).await?;
+        let (ordered, work) = join_order::order_joins(plan, &estimator, &scans)?;
         plan = ordered;
         let options = state.config_mut().options_mut();
         options.optimizer.join_reordering = false;

@@ -1,11 +1,12 @@
 //! The keyed digest of each row of some columns.
 
-use arrow::array::{Array, ArrayRef, AsArray, UInt64Array};
+use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, UInt64Array};
 use arrow::buffer::NullBuffer;
-use arrow::compute::cast;
+use arrow::compute::{cast, take};
 use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
 use datafusion::common::Result;
+use pac_common::recurring::Recurring;
 use pac_core::{HashKey, KeyBytes};
 
 use super::numbers::{NumberStorage, Raw};
@@ -27,6 +28,12 @@ pub fn digests(
     null_keys: NullKeys,
 ) -> Result<UInt64Array> {
     let skip_nulls = null_keys == NullKeys::Skipped;
+    let is_one_number = matches!(columns, [only] if NumberStorage::of(only.data_type()) == Some(NumberStorage::Narrow));
+    if !is_one_number && let Some(recurring) = Recurring::among(columns) {
+        let originals = recurring.originals(columns)?;
+        let own = digests(key, &originals, originals[0].len(), null_keys)?;
+        return Ok(take(&own, &UInt32Array::from(recurring.places), None)?.as_primitive().clone());
+    }
     let columns = columns.iter().map(KeyColumn::new).collect::<Result<Vec<_>>>()?;
     let any_null = columns
         .iter()
@@ -50,8 +57,19 @@ pub fn digests(
     Ok(UInt64Array::new(digests.into(), any_null.filter(|_| skip_nulls)))
 }
 
+/// The hash that gives each unit its bucket; NULL for a key that holds one. Layouts are stored by
+/// it, so it never changes. It is no secret, and says nothing of a query's worlds.
+pub fn bucket_hashes(key: &[ArrayRef], rows: usize) -> Result<UInt64Array> {
+    let fixed = [b"pacfligh", b"t bucket"].map(|word| u64::from_le_bytes(*word));
+    digests(HashKey::from_words(fixed), key, rows, NullKeys::Skipped)
+}
+
 /// A digest of 128 bits for each row of `columns`, in which NULL counts as a value.
 pub fn wide_digests(key: HashKey, columns: &[ArrayRef], rows: usize) -> Result<Vec<i128>> {
+    if let Some(recurring) = Recurring::among(columns) {
+        let originals = recurring.originals(columns)?;
+        return Ok(recurring.spread(&wide_digests(key, &originals, originals[0].len())?).collect());
+    }
     let columns = columns.iter().map(KeyColumn::new).collect::<Result<Vec<_>>>()?;
     let mut bytes = KeyBytes::default();
     let digest = |row| {
@@ -117,6 +135,16 @@ mod tests {
     use arrow::array::{Int64Array, StringArray};
 
     use super::*;
+
+    #[test]
+    fn stored_layouts_keep_their_buckets() {
+        let number: ArrayRef = Arc::new(Int64Array::from(vec![7]));
+        let text: ArrayRef = Arc::new(StringArray::from(vec!["seven"]));
+        let key = [number, text];
+        let hashes = [0..1, 1..2, 0..2].map(|part| bucket_hashes(&key[part], 1).unwrap().value(0));
+        // From another implementation of SipHash-1-3.
+        assert_eq!(hashes, [0x27d0_78d1_c4f0_6400, 0xcffd_0bed_87f1_e82e, 0x8600_506e_bba7_0474]);
+    }
 
     #[test]
     fn a_key_has_one_digest_in_every_arrow_type() {

@@ -18,7 +18,12 @@ mod scalar;
 mod total;
 mod wire;
 
+use std::sync::Arc;
+
+use datafusion::logical_expr::{Expr, ScalarUDF, Volatility};
+
 pub(crate) use closure::Closure;
+pub use digest::bucket_hashes;
 pub(crate) use pool::{Input, Mode, Pool, payload_error};
 pub(crate) use quantile::Quantile;
 pub(crate) use read::{DiversityCheck, Factor, Reading};
@@ -28,8 +33,7 @@ pub(crate) use total::{make_plan_total, make_total, never_fails};
 
 /// Whether one node of an expression may give other values when it runs again.
 /// A job's own functions are called volatile only to keep the optimiser off them.
-pub fn varies_between_runs(node: &datafusion::logical_expr::Expr) -> bool {
-    use datafusion::logical_expr::{Expr, Volatility};
+pub fn varies_between_runs(node: &Expr) -> bool {
     match node {
         Expr::AggregateFunction(call) => call.func.signature().volatility == Volatility::Volatile,
         other => other.is_volatile_node() && Op::of(other).is_none(),
@@ -38,6 +42,18 @@ pub fn varies_between_runs(node: &datafusion::logical_expr::Expr) -> bool {
 
 /// The function that marks a grouping's last key as units' digests. It travels with the plan, so
 /// whichever process runs the grouping can use an operator that is made for those.
-pub fn by_unit() -> std::sync::Arc<datafusion::logical_expr::ScalarUDF> {
+pub fn by_unit() -> Arc<ScalarUDF> {
     Op::ByUnit.into_udf()
+}
+
+/// If `expr` makes a unit's digest of its key: the function's name, and its arguments.
+pub fn as_unit_digest(expr: &Expr) -> Option<(&'static str, &[Expr])> {
+    let name = match Op::of(expr)? {
+        Op::Unit(_) => "hashed",
+        Op::Step(bounded::Step::NarrowUnit, _) => "narrow",
+        Op::Step(bounded::Step::WideUnit, _) => "wide",
+        _ => return None,
+    };
+    let Expr::ScalarFunction(call) = expr else { return None };
+    Some((name, &call.args))
 }

@@ -81,8 +81,21 @@ impl std::fmt::Debug for FileTable {
 }
 
 impl FileTable {
-    fn store(&self, state: &dyn Session) -> Result<Arc<dyn ObjectStore>> {
+    pub(super) fn store(&self, state: &dyn Session) -> Result<Arc<dyn ObjectStore>> {
         Ok(state.runtime_env().object_store(self.location.store.url()?)?)
+    }
+
+    /// The same table, with other files.
+    pub fn with(&self, snapshot: Snapshot) -> Self {
+        Self {
+            id: self.id.clone(),
+            schema: Arc::clone(&self.schema),
+            location: self.location.clone(),
+            format: self.format.clone(),
+            partition_columns: self.partition_columns,
+            snapshot,
+            footers: Arc::clone(&self.footers),
+        }
     }
 
     /// The files of the snapshot, which the first call lists.

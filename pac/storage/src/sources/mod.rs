@@ -6,6 +6,7 @@ mod lakehouse;
 mod location;
 mod parquet;
 mod partitions;
+mod skipping;
 mod stores;
 mod text;
 mod transport;

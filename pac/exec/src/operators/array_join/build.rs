@@ -1,4 +1,4 @@
-//! Collects a join's build side, and indexes it if its keys lie close enough together.
+//! Collects a join's build side, and indexes it if that suits its keys.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, DynamicFilterPhysicalExpr, lit};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::joins::PartitionMode;
 use futures::{StreamExt, TryStreamExt};
 
 use super::index::Index;
@@ -43,11 +44,15 @@ pub struct Indexed {
     _memory: MemoryReservation,
 }
 
-/// Reads the whole build side, and chooses how it is joined.
-pub async fn build(spec: Arc<JoinSpec>, context: Arc<TaskContext>) -> Result<Built> {
+/// Reads one partition of the build side, and chooses how it is joined.
+pub async fn build(
+    spec: Arc<JoinSpec>,
+    partition: usize,
+    context: Arc<TaskContext>,
+) -> Result<Built> {
     let join = &spec.join;
     let memory = MemoryConsumer::new("ArrayJoin").register(context.memory_pool());
-    let mut input = join.left().execute(0, context)?;
+    let mut input = join.left().execute(partition, context)?;
     let mut chunks = Vec::new();
     let mut rows = 0;
     let mut lowest = i64::MAX;
@@ -66,19 +71,22 @@ pub async fn build(spec: Arc<JoinSpec>, context: Arc<TaskContext>) -> Result<Bui
     }
     let range = lowest..=highest;
     let held = memory.size();
-    let bytes = Index::bytes(rows, &range);
     let worth = spec.probed_rows.min(MAX_PROBED_ROWS) * BYTES_PER_PROBED_ROW;
-    let suits = (MIN_ROWS..u32::MAX as usize).contains(&rows)
-        && bytes <= worth.max(BYTES_PER_BUILT_ROW * rows as u64)
-        && memory.try_grow(bytes as usize).is_ok();
+    let is_dense = Index::bytes(rows, Some(&range)) <= worth.max(BYTES_PER_BUILT_ROW * rows as u64);
+    let dense = is_dense.then_some(&range);
+    let suits = if spec.is_shared() { is_dense && rows >= MIN_ROWS } else { rows > 0 }
+        && rows < u32::MAX as usize
+        && memory.try_grow(Index::bytes(rows, dense) as usize).is_ok();
     if !suits {
         return hashed(&spec, chunks.into_iter().map(|(_, _, batch)| batch).collect());
     }
     // Partitions deliver in any order. A sorted table so becomes sorted again.
-    chunks.sort_by_key(|&(least, ..)| least);
+    if is_dense {
+        chunks.sort_by_key(|&(least, ..)| least);
+    }
     let (keys, batches): (Vec<Int64Array>, Vec<RecordBatch>) =
         chunks.into_iter().map(|(_, keys, batch)| (keys, batch)).unzip();
-    let index = Index::new(&keys, &range);
+    let index = Index::new(&keys, dense);
     drop(keys);
     let columns = whole_columns(&spec, batches)?;
     let kept: usize = columns.iter().flatten().map(|column| column.get_array_memory_size()).sum();
@@ -126,5 +134,6 @@ fn hashed(spec: &JoinSpec, batches: Vec<RecordBatch>) -> Result<Built> {
     let rows = futures::stream::iter(batches.into_iter().map(Ok)).boxed();
     let left = handing_over(spec.join.left().schema(), vec![rows])?;
     let sides = vec![left, Arc::clone(spec.join.right())];
-    Ok(Built::Hashed(spec.join.builder().with_new_children(sides)?.build_exec()?))
+    let join = spec.join.builder().with_partition_mode(PartitionMode::CollectLeft);
+    Ok(Built::Hashed(join.with_new_children(sides)?.build_exec()?))
 }

@@ -6,6 +6,7 @@
 mod build;
 mod index;
 mod probe;
+mod ranks;
 
 use std::fmt;
 use std::sync::Arc;
@@ -22,12 +23,12 @@ use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
-use futures::TryStreamExt;
+use futures::{FutureExt, TryFutureExt, TryStreamExt};
 
 use super::{Once, PhysicalPlan, counted};
 use build::Built;
 
-/// The operator. All its partitions share one build side.
+/// The operator.
 #[derive(Debug)]
 pub struct ArrayJoin {
     spec: Arc<JoinSpec>,
@@ -45,14 +46,21 @@ struct JoinSpec {
     probed_rows: u64,
 }
 
+impl JoinSpec {
+    /// Whether all partitions have one build side, rather than each its own.
+    fn is_shared(&self) -> bool {
+        *self.join.partition_mode() == PartitionMode::CollectLeft
+    }
+}
+
 fn keys_of(key: &Arc<dyn PhysicalExpr>, batch: &RecordBatch) -> Result<Int64Array> {
     let keys = key.evaluate(batch)?.into_array(batch.num_rows())?;
     Ok(cast(&keys, &DataType::Int64)?.as_primitive().clone())
 }
 
 impl ArrayJoin {
-    /// This operator in place of `node`, if that is a hash join that suits it.
-    pub fn instead_of(node: &PhysicalPlan) -> Option<PhysicalPlan> {
+    /// This operator in place of `node`, if that is a hash join in this `mode` that suits it.
+    pub fn instead_of(node: &PhysicalPlan, mode: PartitionMode) -> Option<PhysicalPlan> {
         let join = node.downcast_ref::<HashJoinExec>()?;
         let [(built, probed)] = join.on() else { return None };
         let is_integer = |key: &Arc<dyn PhysicalExpr>, side: &PhysicalPlan| {
@@ -60,7 +68,7 @@ impl ArrayJoin {
                 .is_ok_and(|key| key.is_integer() && key != DataType::UInt64)
         };
         let suits = *join.join_type() == JoinType::Inner
-            && *join.partition_mode() == PartitionMode::CollectLeft
+            && *join.partition_mode() == mode
             && join.null_equality() == NullEquality::NullEqualsNothing
             && join.fetch().is_none()
             // The join's output would be expected in that order, within each probed row.
@@ -68,9 +76,10 @@ impl ArrayJoin {
             && is_integer(built, join.left())
             && is_integer(probed, join.right());
         let join = suits.then(|| join.builder().build().ok())??;
-        let statistics =
-            StatisticsContext::new().compute(join.right().as_ref(), &StatisticsArgs::new());
-        let probed_rows = statistics.ok().and_then(|known| known.num_rows.get_value().copied());
+        let statistics = (mode == PartitionMode::CollectLeft).then(|| {
+            StatisticsContext::new().compute(join.right().as_ref(), &StatisticsArgs::new())
+        });
+        let probed_rows = statistics.and_then(|known| known.ok()?.num_rows.get_value().copied());
         Some(Self::over(join, probed_rows.unwrap_or(0) as u64))
     }
 
@@ -137,7 +146,12 @@ impl ExecutionPlan for ArrayJoin {
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let spec = Arc::clone(&self.spec);
-        let built = self.built.run(build::build(Arc::clone(&spec), Arc::clone(&context)));
+        let build = |partition| build::build(Arc::clone(&spec), partition, Arc::clone(&context));
+        let built = if spec.is_shared() {
+            self.built.run(build(0))
+        } else {
+            build(partition).map_ok(Arc::new).boxed()
+        };
         let rows = async move {
             match built.await?.as_ref() {
                 Built::Hashed(join) => join.execute(partition, context),

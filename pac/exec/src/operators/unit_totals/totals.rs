@@ -10,19 +10,17 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::Result;
-use datafusion::logical_expr::EmitTo;
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
-use datafusion::physical_plan::aggregates::order::GroupOrdering;
 
 use super::shard::{RecordLayout, Shard};
 use super::table::{SHARDS, ShardedTable};
 use super::{SumOrCount, TotalsSpec};
+use crate::operators::group_keys::GroupKeys;
 
 /// Totals by group and unit. Its callers keep it below 2^30 entries, so that groups fit a tag.
 pub struct PartitionTotals {
     /// `None` without GROUP BY.
-    keys: Option<Box<dyn GroupValues>>,
+    keys: Option<GroupKeys>,
     table: ShardedTable,
     groups: Vec<usize>,
 }
@@ -38,7 +36,7 @@ pub struct Gathered {
 impl PartitionTotals {
     pub fn new(spec: &TotalsSpec) -> Result<Self> {
         let schema = Arc::new(Schema::new(&spec.schema.fields()[..spec.keys.len()]));
-        let keys = (!spec.keys.is_empty()).then(|| new_group_values(schema, &GroupOrdering::None));
+        let keys = (!spec.keys.is_empty()).then(|| GroupKeys::new(schema));
         let table = ShardedTable::new(RecordLayout::new(spec.measures.len()));
         Ok(Self { keys: keys.transpose()?, table, groups: Vec::new() })
     }
@@ -48,7 +46,7 @@ impl PartitionTotals {
     }
 
     pub fn bytes(&self) -> usize {
-        self.table.bytes() + self.keys.as_ref().map_or(0, |keys| keys.size())
+        self.table.bytes() + self.keys.as_ref().map_or(0, GroupKeys::bytes)
     }
 
     pub fn add(&mut self, spec: &TotalsSpec, batch: &RecordBatch) -> Result<()> {
@@ -58,7 +56,7 @@ impl PartitionTotals {
             _ if batch.num_rows() == 0 => return Ok(()),
             Some(keys) => {
                 let values = spec.keys.iter().map(evaluate).collect::<Result<Vec<_>>>()?;
-                keys.intern(&values, &mut self.groups)?;
+                keys.number(&values, &mut self.groups)?;
             }
             None => self.groups.resize(batch.num_rows(), 0),
         }
@@ -74,7 +72,7 @@ impl PartitionTotals {
     /// totals of some units.
     pub fn gather(all: Vec<Self>, schema: SchemaRef) -> Result<(Gathered, Vec<Vec<Shard>>)> {
         let mut sets: Vec<Vec<Shard>> = (0..SHARDS).map(|_| Vec::new()).collect();
-        let mut known = None::<Box<dyn GroupValues>>;
+        let mut known = None::<GroupKeys>;
         let mut groups = Vec::new();
         for (index, totals) in all.into_iter().filter(|totals| totals.len() > 0).enumerate() {
             sets.iter_mut().zip(totals.table.shards).for_each(|(set, shard)| set.push(shard));
@@ -83,12 +81,12 @@ impl PartitionTotals {
                 continue;
             }
             let mut places = vec![0];
-            if let Some((known, mut own)) = known.as_mut().zip(totals.keys) {
-                known.intern(&own.emit(EmitTo::All)?, &mut places)?;
+            if let Some((known, own)) = known.as_mut().zip(totals.keys) {
+                known.number(&own.into_columns()?, &mut places)?;
             }
             groups.push(places);
         }
-        let keys = known.map(|mut known| known.emit(EmitTo::All)).transpose()?.unwrap_or_default();
+        let keys = known.map(GroupKeys::into_columns).transpose()?.unwrap_or_default();
         Ok((Gathered { schema, keys, groups }, sets))
     }
 }

@@ -1,0 +1,180 @@
+//! Opens a chunk. One in a file is fetched at once, and each column decoded when it is first needed.
+
+use std::cell::OnceCell;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
+use bytes::{Buf, Bytes};
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
+use datafusion::execution::TaskContext;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
+};
+use parquet::errors::ParquetError;
+use parquet::file::metadata::ParquetMetaData;
+use parquet::file::reader::{ChunkReader, Length};
+
+use super::column::Column;
+use super::selection::Selection;
+use super::table::{Chunk, ChunkColumns, RowGroup};
+
+/// A chunk that one partition is reading.
+pub struct OpenChunk {
+    pub rows: usize,
+    chunk: Arc<Chunk>,
+    fetched: Option<Fetched>,
+}
+
+/// The bytes of some of a row group's columns.
+struct Fetched {
+    schema: SchemaRef,
+    reader: ArrowReaderMetadata,
+    index: usize,
+    pieces: Pieces,
+    decoded: Vec<OnceCell<Column>>,
+}
+
+/// Parts of a file, each with its position.
+#[derive(Clone)]
+struct Pieces(Arc<[(u64, Bytes)]>);
+
+impl Pieces {
+    fn from(&self, start: u64) -> parquet::errors::Result<Bytes> {
+        let rest = |(first, bytes): &(u64, Bytes)| {
+            let skipped = start.checked_sub(*first).filter(|&skipped| skipped < bytes.len() as u64);
+            Some(bytes.slice(skipped? as usize..))
+        };
+        self.0.iter().find_map(rest).ok_or_else(|| ParquetError::EOF("a page is cut off".into()))
+    }
+}
+
+impl Length for Pieces {
+    fn len(&self) -> u64 {
+        self.0.iter().map(|(first, bytes)| first + bytes.len() as u64).max().unwrap_or(0)
+    }
+}
+
+impl ChunkReader for Pieces {
+    type T = bytes::buf::Reader<Bytes>;
+
+    fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
+        self.from(start).map(Buf::reader)
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
+        self.from(start)?.get_bytes(0, length)
+    }
+}
+
+/// The types in which a file's columns are cheapest to decode.
+fn decoding_schema(schema: &Schema, metadata: &ParquetMetaData) -> SchemaRef {
+    let leaves = metadata.file_metadata().schema_descr();
+    let has_dictionary = |column: usize| {
+        let chunks = metadata.row_groups().iter().take(1).flat_map(|group| group.columns());
+        chunks.enumerate().any(|(leaf, chunk)| {
+            leaves.get_column_root_idx(leaf) == column && chunk.dictionary_page_offset().is_some()
+        })
+    };
+    let decoded = |(column, field): (usize, &FieldRef)| {
+        let data_type = match field.data_type() {
+            DataType::Utf8 | DataType::Utf8View if has_dictionary(column) => {
+                DataType::Dictionary(DataType::UInt16.into(), DataType::Utf8.into())
+            }
+            DataType::Decimal128(digits @ ..=18, scale) => DataType::Decimal64(*digits, *scale),
+            other => other.clone(),
+        };
+        field.as_ref().clone().with_data_type(data_type)
+    };
+    Arc::new(Schema::new(schema.fields().iter().enumerate().map(decoded).collect::<Vec<_>>()))
+}
+
+/// What one scan needs of each chunk in a file.
+pub struct Fetcher {
+    pub store: Option<ObjectStoreUrl>,
+    pub schema: SchemaRef,
+    pub columns: Vec<usize>,
+    pub context: Arc<TaskContext>,
+}
+
+impl Fetcher {
+    pub async fn open(self: Arc<Self>, chunk: Arc<Chunk>) -> Result<OpenChunk> {
+        let fetched = match (&chunk.columns, &self.store) {
+            (ChunkColumns::Stored(group), Some(store)) if !self.columns.is_empty() => {
+                Some(self.fetch(store, group).await?)
+            }
+            _ => None,
+        };
+        Ok(OpenChunk { rows: chunk.rows, chunk, fetched })
+    }
+
+    async fn fetch(&self, store: &ObjectStoreUrl, group: &RowGroup) -> Result<Fetched> {
+        let runtime = self.context.runtime_env();
+        let store = runtime.object_store(store)?;
+        let file = group.file.describe()?;
+        let metadata = DFParquetMetadata::new(store.as_ref(), &file)
+            .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()))
+            .fetch_metadata()
+            .await?;
+        let leaves = metadata.file_metadata().schema_descr();
+        let chunks =
+            metadata.row_groups().get(group.index).into_iter().flat_map(|own| own.columns());
+        let ranges: Vec<Range<u64>> = chunks
+            .enumerate()
+            .filter(|(leaf, _)| self.columns.contains(&leaves.get_column_root_idx(*leaf)))
+            .map(|(_, chunk)| chunk.byte_range())
+            .map(|(start, length)| start..start + length)
+            .collect();
+        let bytes = store.get_ranges(&file.location, &ranges).await?;
+        let options =
+            ArrowReaderOptions::new().with_schema(decoding_schema(&self.schema, &metadata));
+        Ok(Fetched {
+            schema: Arc::clone(&self.schema),
+            reader: ArrowReaderMetadata::try_new(metadata, options)?,
+            index: group.index,
+            pieces: Pieces(ranges.iter().map(|range| range.start).zip(bytes).collect()),
+            decoded: self.schema.fields().iter().map(|_| OnceCell::new()).collect(),
+        })
+    }
+}
+
+impl Fetched {
+    fn decode(&self, column: usize, rows: usize) -> Result<Column> {
+        let wanted = ProjectionMask::roots(self.reader.parquet_schema(), [column]);
+        let mut batches = ParquetRecordBatchReaderBuilder::new_with_metadata(
+            self.pieces.clone(),
+            self.reader.clone(),
+        )
+        .with_projection(wanted)
+        .with_row_groups(vec![self.index])
+        .with_batch_size(rows)
+        .build()?;
+        let batch = batches.next().transpose()?.filter(|batch| batch.num_rows() == rows);
+        let batch = batch.ok_or_else(|| exec_datafusion_err!("a layout's file lacks rows"))?;
+        Column::decoded(Arc::clone(batch.column(0)), self.schema.field(column).data_type())
+    }
+}
+
+impl OpenChunk {
+    pub fn column(&self, index: usize) -> Result<&Column> {
+        match (&self.chunk.columns, &self.fetched) {
+            (ChunkColumns::Held(columns), _) => Ok(&columns[index]),
+            (_, Some(fetched)) => match fetched.decoded[index].get() {
+                Some(known) => Ok(known),
+                None => {
+                    let column = fetched.decode(index, self.rows)?;
+                    Ok(fetched.decoded[index].get_or_init(|| column))
+                }
+            },
+            _ => Err(exec_datafusion_err!("a layout's column was not fetched")),
+        }
+    }
+
+    pub fn read(&self, columns: &[usize], rows: &Selection) -> Result<Vec<ArrayRef>> {
+        columns.iter().map(|&index| self.column(index)?.read(rows)).collect()
+    }
+}
