@@ -211,13 +211,10 @@ fn tpch_gives_the_same_rows_from_files_a_cache_and_a_layout_on_executors() {
                 );
             }
         }
-        rows(&remote, "SET pac_level = 'guarded'").await;
-        for number in PRIVATE_TPCH {
+        rows(&remote, "SET pac_output = 'exact'").await;
+        for number in [1, 4, 5, 6, 12, 13, 15, 17, 21] {
             let plan = explained(&remote, &tpch::query(number)).await;
-            assert!(
-                plan.contains("Shares: jobs=") && plan.contains("BucketTotals"),
-                "Q{number}:\n{plan}"
-            );
+            assert!(plan.contains("Shares: jobs=2"), "Q{number}:\n{plan}");
         }
         assert_no_untuned_job(&cached).await;
     });
@@ -332,12 +329,10 @@ fn a_filter_on_time_reads_the_few_source_files_that_it_needs() {
         });
         rows(&db, &format!("{PEOPLE}; {} REFRESH LAYOUT ON people", days.collect::<String>()))
             .await;
-        for (level, filter, reads_layout) in
-            [("guarded", "day = 3", false), ("guarded", "day > 3", true), ("dp", "day = 3", true)]
-        {
-            rows(&db, &format!("SET pac_level = '{level}'")).await;
+        rows(&db, "SET pac_output = 'exact'").await;
+        for (filter, reads_layout) in [("day = 3", false), ("day > 3", true)] {
             let plan = explained(&db, &format!("SELECT count(*) FROM visits WHERE {filter}")).await;
-            assert_eq!(plan.contains("ChunkScan"), reads_layout, "{filter} at {level}:\n{plan}");
+            assert_eq!(plan.contains("ChunkScan"), reads_layout, "{filter}:\n{plan}");
         }
     });
 }

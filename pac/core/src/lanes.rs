@@ -64,14 +64,18 @@ impl Lanes {
         if cell == NULL_CELL {
             return;
         }
-        for world in mask::worlds(mask) {
-            let lane = &mut self.cells[world];
-            *lane = match measure {
-                Measure::Sum => lane.wrapping_add(cell),
-                Measure::FloatSum => float_cell(cell_float(*lane) + cell_float(cell)),
-                Measure::Max { .. } if mask::holds(self.present, world) => cell.max(*lane),
-                Measure::Max { .. } => cell,
-            };
+        if measure == Measure::Sum {
+            mask::worlds(mask)
+                .for_each(|world| self.cells[world] = self.cells[world].wrapping_add(cell));
+        } else {
+            for world in mask::worlds(mask) {
+                let lane = &mut self.cells[world];
+                *lane = match measure {
+                    Measure::FloatSum => float_cell(cell_float(*lane) + cell_float(cell)),
+                    _ if mask::holds(self.present, world) => cell.max(*lane),
+                    _ => cell,
+                };
+            }
         }
         self.present |= mask;
     }

@@ -11,6 +11,8 @@ use pac_catalog::audit::Verdict;
 use pac_common::{Batches, Error, Result};
 use pac_sql::Level;
 
+use crate::kept_plan::KeptPlan;
+
 /// A statement's shape, known without running it.
 pub struct Description {
     /// `None` if it returns no rows.
@@ -18,11 +20,13 @@ pub struct Description {
     pub parameters: SchemaRef,
     /// Its unsigned 64-bit columns hold a bit for each world, rather than numbers.
     pub has_masks: bool,
+    /// For [`crate::Session::execute_described`].
+    pub plan: KeptPlan,
 }
 
 impl Description {
     pub(crate) fn new(result: Option<SchemaRef>, parameters: SchemaRef) -> Self {
-        Self { result, parameters, has_masks: false }
+        Self { result, parameters, has_masks: false, plan: KeptPlan::default() }
     }
 }
 

@@ -24,11 +24,21 @@ use crate::results::Results;
 /// 1. `planned` has been parsed and resolved, with its grants checked.
 pub async fn answer(context: &Context, planned: Planned) -> Result<Outcome> {
     context.wait_for_turn().await;
-    let runner = planned.resolver.tables.runner();
 
     // 2 to 5. Normalise, rewrite into stages, optimise and make total, and check. Refusals and
     // analysts' EXPLAIN end here, so nothing so far depends on a row or a statistic.
-    let query = match planned.compile()? {
+    let compiled = planned.compile()?;
+    answer_compiled(context, planned, compiled).await
+}
+
+/// The passes from the sixth on, for a statement that has its turn.
+pub async fn answer_compiled(
+    context: &Context,
+    planned: Planned,
+    compiled: Compiled,
+) -> Result<Outcome> {
+    let runner = planned.resolver.tables.runner();
+    let query = match compiled {
         Compiled::Private(query) => query,
         Compiled::Public(plan) => {
             let rows = runner.run_public(&plan).await.map_err(Error::of_public)?;

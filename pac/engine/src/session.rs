@@ -17,6 +17,7 @@ use crate::context::Context;
 use crate::engine::Engine;
 use crate::identity::{Caller, Identity};
 use crate::information_schema::{TableInfo, visible_tables};
+use crate::kept_plan::KeptPlan;
 use crate::outcome::{Description, Outcome};
 use crate::redact;
 use crate::statement::{self, Statement};
@@ -168,19 +169,29 @@ impl Session {
         );
         let set = async move |context: &Context| {
             statement::check_length(&sql, &context.user)?;
-            commands::execute(context, statement, Vec::new()).await
+            commands::execute(context, statement, Vec::new(), KeptPlan::default()).await
         };
         self.supervise(text, Purpose::Statement, |context| set(context).boxed()).await.map(drop)
     }
 
     /// Runs a statement. Dropping the future or the rows cancels it.
     pub async fn execute(&self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Outcome> {
+        self.execute_described(sql, parameters, KeptPlan::default()).await
+    }
+
+    /// The same, with the `plan` that this session has got by describing just these `sql` and `parameters`.
+    pub async fn execute_described(
+        &self,
+        sql: &str,
+        parameters: Vec<ScalarValue>,
+        plan: KeptPlan,
+    ) -> Result<Outcome> {
         self.with_statement(
             sql,
             parameters,
             Purpose::Statement,
             |context, statement, parameters| {
-                commands::execute(context, statement, parameters).boxed()
+                commands::execute(context, statement, parameters, plan).boxed()
             },
         )
         .await

@@ -46,6 +46,8 @@ pub struct Share {
     pub places: Arc<Semaphore>,
     /// One statement at a time may plan at length.
     pub heavy_planning: Arc<Semaphore>,
+    /// And one may keep its plan from one call to the next.
+    pub kept_plans: Arc<Semaphore>,
     /// A query needs a permit of each, in this order.
     turns: Vec<Arc<Semaphore>>,
     runtime: Option<Runtime>,
@@ -111,6 +113,7 @@ impl Shares {
                 MAX_STATEMENTS
             })),
             heavy_planning: Arc::new(Semaphore::new(1)),
+            kept_plans: Arc::new(Semaphore::new(1)),
             turns,
             runtime: Some(runtime),
         })

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use datafusion::common::ScalarValue;
 use futures::{StreamExt, TryStreamExt};
 use pac_common::{CATALOG, Error, SCHEMA};
-use pac_engine::{Ingest, Session};
+use pac_engine::{Ingest, KeptPlan, Session};
 use prost::Message;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -28,8 +28,8 @@ use super::wire::{self, DataStream, status};
 
 /// What redeeming a ticket does.
 enum TicketWork {
-    /// With the schema that was announced, if that was done here.
-    Query(Bound, Option<Schema>),
+    /// With the schema that was announced and the plan behind it, if that was done here.
+    Query(Bound, Option<(Schema, KeptPlan)>),
     /// The metadata of a statement without rows, which has run already.
     Done(HashMap<String, String>),
 }
@@ -208,7 +208,7 @@ impl Statements {
         let mut handle = Handle::new(&self.issuer);
         let work = if description.result.is_some() {
             handle = handle.carrying(&statement);
-            TicketWork::Query(statement, Some(schema.clone()))
+            TicketWork::Query(statement, Some((schema.clone(), description.plan)))
         } else {
             handle.done = session
                 .execute(&statement.sql, statement.rows.concat())
@@ -266,13 +266,16 @@ impl Statements {
             TicketWork::Query(statement, announced) => (statement, announced),
             TicketWork::Done(metadata) => return Ok(wire::encode_done(metadata)),
         };
-        let schema = match announced {
-            Some(schema) => schema,
-            None => schemas::of_result(
-                &session.describe(&sql, Some(rows.concat())).await.map_err(status)?,
-            ),
+        let (schema, plan) = match announced {
+            Some(announced) => announced,
+            None => {
+                let description =
+                    session.describe(&sql, Some(rows.concat())).await.map_err(status)?;
+                (schemas::of_result(&description), description.plan)
+            }
         };
-        let started = cancel.run_until_cancelled(session.execute(&sql, rows.concat())).await;
+        let started =
+            cancel.run_until_cancelled(session.execute_described(&sql, rows.concat(), plan)).await;
         let mut outcome = started.unwrap_or(Err(Error::Cancelled)).map_err(status)?;
         let rows = outcome.rows.take_until(cancel.clone().cancelled_owned());
         let ending = futures::stream::iter([redeemed]).filter_map(move |_| {

@@ -121,13 +121,16 @@ impl GuardedPartial {
         let measure = layout.measures[index];
         let (extreme, ordinary) = ranked.split_at(threshold - 1);
         let (bar, last) = ordinary[0];
-        let exact_bar = last
-            .lanes(layout, index)
-            .cells
-            .map(i128::saturating_abs)
-            .into_iter()
-            .max()
-            .unwrap_or(0);
+        let exact_bar = match last.only_part() {
+            Some((mask, cells)) if mask != 0 => cells[index].saturating_abs(),
+            _ => last
+                .lanes(layout, index)
+                .cells
+                .iter()
+                .map(|cell| cell.saturating_abs())
+                .max()
+                .unwrap_or(0),
+        };
         let clip = |cell: i128| match measure {
             Measure::FloatSum => float_cell(clamp(measure.as_float(cell), -bar.score, bar.score)),
             _ => cell.clamp(-exact_bar, exact_bar),
@@ -135,6 +138,10 @@ impl GuardedPartial {
         let mut lanes = self.lanes.lanes(layout, index);
         ordinary.iter().for_each(|(_, unit)| unit.add_to(layout, index, &mut lanes));
         for (_, unit) in extreme {
+            if let Some((mask, cells)) = unit.only_part() {
+                lanes.add(measure, mask, clip(cells[index]));
+                continue;
+            }
             let own = unit.lanes(layout, index);
             mask::worlds(own.present)
                 .for_each(|world| lanes.add(measure, 1 << world, clip(own.cells[world])));

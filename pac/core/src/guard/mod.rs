@@ -12,9 +12,9 @@ mod rank;
 
 pub use clip::GuardedPartial;
 
-use crate::lanes::{Layout, Measure, Statistic};
+use crate::lanes::{Layout, Measure, NULL_CELL, Statistic};
 use crate::payload::{self, PayloadKind, Result};
-use crate::state::{Batch, Partial, States};
+use crate::state::{Batch, Column, Partial, States};
 use rank::{Rank, Ranking, UnitParts, gather_units, header, weight_class};
 
 /// What is guarded, and how strongly.
@@ -110,23 +110,8 @@ impl Guard {
     pub fn update(&mut self, batch: &Batch) {
         let mut to_lanes: Vec<bool> =
             (0..batch.rows).map(|row| self.kept[batch.group(row)].bars.is_some()).collect();
-        if let Some(digests) = batch.digests {
-            for (index, ranking) in self.rankings.iter().enumerate() {
-                for (row, (to_lanes, &digest)) in to_lanes.iter_mut().zip(digests).enumerate() {
-                    if let Some(bars) = &self.kept[batch.group(row)].bars
-                        && let Some(rank) =
-                            ranking.of_cells(&self.guards.layout, digest, |measure| {
-                                batch.columns[measure].cell(row)
-                            })
-                    {
-                        let class = ranking.weight().map_or(0, |count| {
-                            weight_class(Measure::Sum.as_float(batch.columns[count].cell(row)))
-                        });
-                        let bar = bars[index].get(class).copied().unwrap_or(Rank::LOWEST);
-                        *to_lanes &= !rank.reaches(bar);
-                    }
-                }
-            }
+        if let Some(digests) = batch.digests.filter(|_| to_lanes.contains(&true)) {
+            self.hold_back_leaders(batch, digests, &mut to_lanes);
         }
         let mut words = Vec::new();
         for (row, to_lanes) in to_lanes.iter_mut().enumerate() {
@@ -143,6 +128,36 @@ impl Guard {
         }
         let wanted = to_lanes.contains(&false).then_some(&to_lanes[..]);
         self.lanes.update(&Batch { wanted, ..*batch });
+    }
+
+    /// Clears the flag of each row that reaches one of its group's bars.
+    fn hold_back_leaders(&self, batch: &Batch, digests: &[u64], to_lanes: &mut [bool]) {
+        let layout = &self.guards.layout;
+        let floats_of = |(column, measure): (&Column, &Measure)| -> Vec<f64> {
+            let float = |cell| if cell == NULL_CELL { f64::NAN } else { measure.as_float(cell) };
+            (0..batch.rows).map(|row| float(column.cell(row))).collect()
+        };
+        let floats: Vec<Vec<f64>> =
+            batch.columns.iter().zip(&layout.measures).map(floats_of).collect();
+        let bars: Vec<&[Vec<Rank>]> = (0..batch.rows)
+            .map(|row| self.kept[batch.group(row)].bars.as_deref().unwrap_or_default())
+            .collect();
+        let mut scores = Vec::new();
+        for (index, ranking) in self.rankings.iter().enumerate() {
+            ranking.scores(&floats, &mut scores);
+            let weights = ranking.weight().map(|count| &floats[count]);
+            for (row, (&score, bars)) in scores.iter().zip(&bars).enumerate() {
+                let class = weights.map_or(0, |weights| weight_class(weights[row]));
+                let bar = bars.get(index).and_then(|bars| bars.get(class)).unwrap_or(&Rank::LOWEST);
+                // Nearly all rows end here. NaN goes on, since it stands for NULL too.
+                if score < bar.score {
+                    continue;
+                }
+                let rank = ranking
+                    .of_cells(layout, digests[row], |measure| batch.columns[measure].cell(row));
+                to_lanes[row] &= !rank.is_some_and(|rank| rank.reaches(*bar));
+            }
+        }
     }
 
     /// Adds all of one unit's contribution to a group, where it differs by world.

@@ -122,6 +122,23 @@ impl Ranking {
         Some(Rank { score, exact, digest })
     }
 
+    /// Sets `scores` to those of [`Self::of_cells`] for rows whose values are `floats`, by measure.
+    /// NaN stays what it is.
+    pub fn scores(self, floats: &[Vec<f64>], scores: &mut Vec<f64>) {
+        let means = |sum: usize, count: usize| {
+            floats[sum].iter().zip(&floats[count]).map(|(sum, count)| sum / count)
+        };
+        scores.clear();
+        match self {
+            Self::Magnitude(measure) => {
+                scores.extend(floats[measure].iter().map(|value| value.abs()))
+            }
+            Self::Largest(measure) => scores.extend(&floats[measure]),
+            Self::HighMean { sum, count } => scores.extend(means(sum, count)),
+            Self::LowMean { sum, count } => scores.extend(means(sum, count).map(|mean| -mean)),
+        }
+    }
+
     /// A unit ranks by the world in which it is most extreme.
     pub fn rank(self, layout: &Layout, unit: UnitParts) -> Option<Rank> {
         if unit.words.len() == unit.stride {
@@ -175,6 +192,11 @@ impl<'a> UnitParts<'a> {
 
     pub fn parts(self) -> impl Iterator<Item = (u64, &'a [i128])> {
         self.words.chunks_exact(self.stride).map(|part| (part[0] as u64, &part[1..]))
+    }
+
+    /// The mask and the cells of a unit that has just one part.
+    pub fn only_part(self) -> Option<(u64, &'a [i128])> {
+        self.parts().next().filter(|_| self.words.len() == self.stride)
     }
 
     pub fn add_to(self, layout: &Layout, measure: usize, lanes: &mut Lanes) {

@@ -22,6 +22,7 @@ use pac_common::Result;
 use self::show::Needed;
 use self::users::UserAction;
 use crate::context::Context;
+use crate::kept_plan::KeptPlan;
 use crate::outcome::{Description, Outcome};
 use crate::statement::{Admin, Statement};
 
@@ -30,9 +31,10 @@ pub async fn execute(
     context: &Context,
     statement: Statement,
     values: Vec<ScalarValue>,
+    kept: KeptPlan,
 ) -> Result<Outcome> {
     match statement {
-        Statement::Query(query) => query::query(context, query, values).await,
+        Statement::Query(query) => query::query(context, query, values, kept).await,
         Statement::Explain(query, kind) => {
             explain::explain(context, query, kind, values).await.map(Outcome::of_batch)
         }

@@ -12,6 +12,7 @@ use pac_common::Result;
 use pac_sql::{Compiled, Output, Privacy};
 
 use crate::context::Context;
+use crate::kept_plan::KeptPlan;
 use crate::outcome::{Description, Outcome, Receipt};
 use crate::planning::{Planned, Unbound};
 use crate::{passes, utility};
@@ -21,9 +22,13 @@ pub async fn query(
     context: &Context,
     query: Standard,
     values: Vec<ScalarValue>,
+    kept: KeptPlan,
 ) -> Result<Outcome> {
     // Before it plans, so that a query that waits holds little memory.
     context.wait_for_turn().await;
+    if let Some((planned, compiled)) = kept.take(context) {
+        return passes::answer_compiled(context, planned, compiled).await;
+    }
     let copy = context.settings.diffcols.map(|_| query.clone());
     let planned = Planned::new(context, query, values.clone(), shown_privacy(context)).await?;
     let Some((keys, query)) = diff_keys(context, &planned.plan).zip(copy) else {
@@ -62,9 +67,12 @@ pub async fn describe(
     };
     let shows_worlds = privacy.output == Output::Worlds;
     // Error bars and worlds change the columns, and only compiling tells how.
-    let mut schema = match (is_bound || privacy.stddev || shows_worlds).then(|| planned.compile()) {
-        Some(Ok(Compiled::Private(private))) => private.schema(),
+    let compiled = match (is_bound || privacy.stddev || shows_worlds).then(|| planned.compile()) {
         Some(Err(error)) if is_bound => return Err(error),
+        other => other.and_then(Result::ok),
+    };
+    let mut schema = match &compiled {
+        Some(Compiled::Private(private)) => private.schema(),
         _ => Arc::clone(planned.plan.schema().inner()),
     };
     if let Some(keys) = diff_keys(context, &planned.plan) {
@@ -74,6 +82,9 @@ pub async fn describe(
         result: Some(schema),
         parameters: unbound.parameters.schema(),
         has_masks: shows_worlds || unbound.is_by_hand,
+        plan: compiled
+            .filter(|_| is_bound && context.settings.diffcols.is_none())
+            .map_or_else(KeptPlan::default, |compiled| KeptPlan::of(context, planned, compiled)),
     })
 }
 

@@ -133,6 +133,7 @@ impl Orderer<'_> {
         // A condition belongs to the lowest join that has all its leaves.
         let is_due = |condition: &&JoinCondition| {
             [set, build, probe].map(|side| within(condition.leaves, side)) == [true, false, false]
+                && condition.implied_by & set == 0
         };
         for condition in block.conditions.iter().filter(is_due) {
             match condition.as_key(build, probe) {
@@ -152,7 +153,10 @@ impl Orderer<'_> {
             NullEquality::NullEqualsNothing,
             false,
         )?;
-        let later = block.conditions.iter().filter(|condition| !within(condition.leaves, set));
+        let later = block
+            .conditions
+            .iter()
+            .filter(|condition| !within(condition.leaves, set) && condition.implied_by & set == 0);
         let needed: HashSet<&Column> =
             later.flat_map(|condition| condition.expr.column_refs()).chain(outputs).collect();
         let columns =
@@ -198,6 +202,8 @@ struct JoinCondition {
     leaves: LeafSet,
     /// For an equality, the leaves that each side reads.
     sides: Option<[LeafSet; 2]>,
+    /// The leaf through which it follows from two others, or none. With that leaf, it adds nothing.
+    implied_by: LeafSet,
 }
 
 impl JoinCondition {
@@ -267,6 +273,7 @@ impl JoinBlock {
                     expr: left.clone().eq(right.clone()),
                     leaves: sides[0] | sides[1],
                     sides: Some(sides),
+                    implied_by: 0,
                 });
             }
             for part in join.filter.iter().flat_map(split_conjunction) {
@@ -274,13 +281,57 @@ impl JoinBlock {
                     expr: part.clone(),
                     leaves: block.leaves_of(part)?,
                     sides: None,
+                    implied_by: 0,
                 });
             }
         }
         let is_movable = |condition: &JoinCondition| {
             condition.leaves.count_ones() > 1 && !condition.expr.is_volatile()
         };
+        block.add_implied_keys();
         block.conditions.iter().all(is_movable).then_some(block)
+    }
+
+    /// Two public leaves that are joined to one column of a third can be joined to each other first.
+    fn add_implied_keys(&mut self) {
+        let mut ends = Vec::new();
+        for condition in &self.conditions {
+            if let (Some([left, right]), Expr::BinaryExpr(equality)) =
+                (condition.sides, &condition.expr)
+            {
+                let left = (equality.left.as_ref(), left);
+                let right = (equality.right.as_ref(), right);
+                ends.extend([(left, right), (right, left)]);
+            }
+        }
+        let is_public = |set: LeafSet| {
+            set.is_power_of_two()
+                && !pac_sql::reads_private(&self.leaves[set.trailing_zeros() as usize])
+        };
+        ends.retain(|(shared, own)| {
+            shared.0.try_as_col().is_some() && own.0.try_as_col().is_some() && is_public(own.1)
+        });
+        let is_joined = |pair: LeafSet| self.conditions.iter().any(|own| own.leaves == pair);
+        let mut implied: Vec<JoinCondition> = Vec::new();
+        for ((shared, first), (same, second)) in
+            ends.iter().flat_map(|a| ends.iter().map(move |b| (a, b)))
+        {
+            let leaves = first.1 | second.1;
+            if shared == same
+                && first.1 < second.1
+                && !is_joined(leaves)
+                && implied.iter().all(|own| own.leaves != leaves)
+            {
+                let expr = first.0.clone().eq(second.0.clone());
+                implied.push(JoinCondition {
+                    expr,
+                    leaves,
+                    sides: Some([first.1, second.1]),
+                    implied_by: shared.1,
+                });
+            }
+        }
+        self.conditions.extend(implied);
     }
 
     fn leaves_of(&self, expr: &Expr) -> Option<LeafSet> {
@@ -301,25 +352,25 @@ impl JoinBlock {
     /// The rows of the join of each set.
     fn sizes(&self, estimates: &[Estimate]) -> Vec<f64> {
         // The keys between the same leaves are judged together, as one composite key.
-        let mut keys = std::collections::BTreeMap::<LeafSet, Vec<_>>::new();
+        let mut keys = std::collections::BTreeMap::<[LeafSet; 2], Vec<_>>::new();
         let mut shares = Vec::new();
         for condition in &self.conditions {
             match condition.sides.and_then(|[left, right]| condition.as_key(left, right)) {
                 Some((a, b)) => keys
-                    .entry(condition.leaves)
+                    .entry([condition.leaves, condition.implied_by])
                     .or_default()
                     .push((self.values(a, estimates), self.values(b, estimates))),
-                None => shares.push((condition.leaves, pair_share(&condition.expr))),
+                None => shares.push(([condition.leaves, 0], pair_share(&condition.expr))),
             }
         }
         shares.extend(keys.iter().map(|(&leaves, keys)| (leaves, key_share(keys))));
         shares.extend(
-            estimates.iter().enumerate().map(|(leaf, estimate)| (1 << leaf, estimate.rows)),
+            estimates.iter().enumerate().map(|(leaf, estimate)| ([1 << leaf, 0], estimate.rows)),
         );
         let size = |set: LeafSet| {
             shares
                 .iter()
-                .filter(|(leaves, _)| within(*leaves, set))
+                .filter(|([leaves, implied_by], _)| within(*leaves, set) && implied_by & set == 0)
                 .map(|(_, factor)| factor)
                 .product::<f64>()
                 .max(1.0)
@@ -338,7 +389,7 @@ impl JoinBlock {
                 let has_key = self
                     .conditions
                     .iter()
-                    .any(|condition| condition.as_key(build, probe).is_some());
+                    .any(|own| own.implied_by & set == 0 && own.as_key(build, probe).is_some());
                 // Without a key every pair is tried, and a wrong estimate costs the most.
                 let tried = if has_key { rows[probe] } else { 100.0 * rows[build] * rows[probe] };
                 if build & local != 0

@@ -7,6 +7,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
+use pac_core::cpu;
 use parking_lot::Mutex;
 
 use super::column::Column;
@@ -84,6 +85,24 @@ impl KeySet {
         self.bits[(place / 64).min(last) as usize] >> (place % 64) & 1 == 1
     }
 
+    /// The same test as [`Self::may_hold`], with a loop for each form of the set.
+    fn present_in(&self, keys: &Whole, rows: &Selection) -> Selection {
+        let Self { lowest, factor, shift, .. } = *self;
+        let bits = &self.bits[..];
+        let Some(last) = bits.len().checked_sub(1) else { return rows.clone() };
+        let is_set =
+            move |place: u64| bits[((place / 64) as usize).min(last)] >> (place % 64) & 1 == 1;
+        let offset = move |key: i64| key.wrapping_sub(lowest) as u64;
+        cpu::dispatch(
+            #[inline(always)]
+            |_| match factor {
+                1 => keys.keep_where(rows, move |key| is_set(offset(key))),
+                _ => keys
+                    .keep_where(rows, move |key| is_set(offset(key).wrapping_mul(factor) >> shift)),
+            },
+        )
+    }
+
     /// `rows`, without most of those whose key in `column` is absent.
     pub(super) fn thin_out(&self, column: &Column, rows: Selection) -> Result<Selection> {
         let tried = rows.slice(0, rows.len().min(TRIED_ROWS));
@@ -92,10 +111,7 @@ impl KeySet {
             return Ok(rows);
         }
         Ok(match column {
-            Column::Whole(whole) => pac_core::cpu::dispatch(
-                #[inline(always)]
-                |_| whole.keep_where(&rows, |word| self.may_hold(word)),
-            ),
+            Column::Whole(whole) => self.present_in(whole, &rows),
             Column::Coded { values, codes } => {
                 let words = key_words(values)?;
                 let passes: Vec<bool> = words.into_iter().map(|word| self.may_hold(word)).collect();

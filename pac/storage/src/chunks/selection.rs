@@ -56,22 +56,41 @@ impl Selection {
     /// Those whose entry in `values` passes.
     #[inline(always)]
     pub fn keep_where<T: Copy>(&self, values: &[T], passes: impl Fn(T) -> bool) -> Self {
-        let mut kept = vec![0; self.len()];
-        let mut count = 0;
-        // The next row overwrites one that fails, which takes no branch.
-        let mut visit = |row: usize, value: T| {
-            kept[count] = row as u32;
-            count += usize::from(passes(value));
-        };
-        match self {
-            Self::Range(range) => {
-                range.clone().zip(&values[range.clone()]).for_each(|(row, &own)| visit(row, own))
+        /// Tests 64 entries without a branch, and then visits those that pass.
+        #[inline(always)]
+        fn each_passing<E: Copy>(
+            entries: &[E],
+            passes: impl Fn(E) -> bool,
+            mut visit: impl FnMut(usize),
+        ) {
+            let (blocks, rest) = entries.as_chunks::<64>();
+            for (block, first) in blocks.iter().zip((0..).step_by(64)) {
+                let mut mask = 0;
+                for (place, &entry) in block.iter().enumerate() {
+                    mask |= u64::from(passes(entry)) << place;
+                }
+                while mask != 0 {
+                    visit(first + mask.trailing_zeros() as usize);
+                    mask &= mask - 1;
+                }
             }
+            let rest = rest.iter().zip(64 * blocks.len()..);
+            rest.filter(|(entry, _)| passes(**entry)).for_each(|(_, place)| visit(place));
+        }
+        let mut kept = Vec::with_capacity(self.len() / 16);
+        match self {
+            Self::Range(range) => each_passing(&values[range.clone()], passes, |place| {
+                kept.push((range.start + place) as u32)
+            }),
             Self::Rows(rows) => {
-                rows.values().iter().for_each(|&row| visit(row as usize, values[row as usize]))
+                let rows = rows.values();
+                each_passing(
+                    rows,
+                    |row| passes(values[row as usize]),
+                    |place| kept.push(rows[place]),
+                )
             }
         }
-        kept.truncate(count);
         Self::Rows(kept.into())
     }
 

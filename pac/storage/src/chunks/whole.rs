@@ -122,11 +122,6 @@ impl Whole {
         self.map(rows, |value| value)
     }
 
-    /// The same of at most so many rows, from the first on.
-    pub fn first_numbers(&self, most: usize) -> Vec<i64> {
-        self.numbers(&Selection::Range(0..self.len().min(most)))
-    }
-
     /// The values of `rows`, in their own type.
     pub fn read(&self, rows: &Selection) -> Result<ArrayRef> {
         let values = cpu::dispatch(

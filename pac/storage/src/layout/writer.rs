@@ -1,6 +1,5 @@
 //! Writes one part of a layout, in the encodings that scans read fastest.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
@@ -15,10 +14,6 @@ use parquet::schema::types::ColumnPath;
 use super::manifest::{ColumnFacts, Manifest, PartFile, VERSION, path};
 use crate::chunks::{CHUNK_ROWS, Column, Whole};
 use crate::warehouse::{FILE_BYTES, Warehouse};
-
-/// Numbers get a dictionary if each of a sample's values comes this often in it.
-const SAMPLE_ROWS: usize = 8192;
-const ROWS_PER_NUMBER: usize = 32;
 
 /// Takes chunks from several tasks, each through a [`FileSeries`] of its own.
 pub struct PartWriter {
@@ -84,20 +79,14 @@ fn properties(sample: &RecordBatch) -> Result<WriterProperties> {
     for (field, column) in sample.schema().fields().iter().zip(sample.columns()) {
         let path = ColumnPath::new(vec![field.name().clone()]);
         let is_wide = matches!(field.data_type(), DataType::Decimal128(19.., _));
-        properties = match Whole::of(column, column.data_type()).filter(|_| !is_wide) {
-            Some(whole) => {
-                let numbers = whole.first_numbers(SAMPLE_ROWS);
-                let distinct: HashSet<&i64> = numbers.iter().collect();
-                let has_few = distinct.len() * ROWS_PER_NUMBER <= numbers.len();
-                properties
-                    .set_column_dictionary_enabled(path.clone(), has_few)
-                    .set_column_encoding(path.clone(), Encoding::DELTA_BINARY_PACKED)
-                    .set_column_compression(path, Compression::UNCOMPRESSED)
-            }
-            None => {
-                let has_few = matches!(Column::new(Arc::clone(column))?, Column::Coded { .. });
-                properties.set_column_dictionary_enabled(path, has_few)
-            }
+        // Differences decode twice as fast as a dictionary of numbers.
+        properties = if !is_wide && Whole::of(column, column.data_type()).is_some() {
+            properties
+                .set_column_encoding(path.clone(), Encoding::DELTA_BINARY_PACKED)
+                .set_column_compression(path, Compression::UNCOMPRESSED)
+        } else {
+            let has_few = matches!(Column::new(Arc::clone(column))?, Column::Coded { .. });
+            properties.set_column_dictionary_enabled(path, has_few)
         };
     }
     Ok(properties.build())
