@@ -301,11 +301,15 @@ impl DuckDb {
 #[async_trait]
 impl Contender for DuckDb {
     async fn time(&mut self, query: &str) -> Result<f64> {
+        // Its names for two of DataFusion's functions.
+        let query = query
+            .replace("octet_length(", "strlen(")
+            .replace("to_timestamp_seconds(", "epoch_ms(1000 * ");
         let mut reply = String::new();
         writeln!(
             self.process.stdin.as_ref().ok_or("no pipe")?,
             "{}",
-            serde_json::to_string(query)?
+            serde_json::to_string(&query)?
         )?;
         self.replies.read_line(&mut reply)?;
         match serde_json::from_str(&reply)

@@ -60,7 +60,7 @@ pub struct SpeedOptions {
     /// Only these queries, such as Q1,Q6
     #[arg(long, value_delimiter = ',')]
     queries: Vec<String>,
-    /// Each gets a database of its own. A cluster caches nothing
+    /// Each gets a database of its own. On a cluster, a cache is of a layout
     #[arg(long, value_delimiter = ',', default_value = "files")]
     forms: Vec<Form>,
     /// Each run at dp draws on the default privacy budget, of 254 queries
@@ -104,6 +104,9 @@ impl Field {
         match form {
             Form::Files => {}
             Form::Cached => {
+                if options.deployment.executors.is_some_and(|count| count > 0) {
+                    database.create_layout(workload).await?;
+                }
                 database.cache(workload).await?;
                 self.preparations.push(name.trim(), [started.elapsed().as_secs_f64(), f64::NAN]);
             }

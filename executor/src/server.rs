@@ -1,5 +1,6 @@
 //! The executor process: start, work for every scheduler, drain, and clean up.
 
+use pac_storage::chunks::KeptColumns;
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::SocketAddr;
@@ -123,9 +124,11 @@ fn assemble(
         SessionConfig::new(),
         Arc::clone(&runtime),
     ));
+    let kept = KeptColumns::start(&runtime.memory_pool);
     let memory = MemoryShares::of(runtime);
     let config = SessionConfig::new_with_ballista()
         .with_option_extension(JobSetting::default())
+        .with_extension(kept)
         .with_ballista_use_tls(true)
         .with_ballista_override_create_grpc_client_endpoint(options.tls.for_ballista("executor"));
     Ok(Executor::new(

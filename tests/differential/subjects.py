@@ -92,10 +92,11 @@ class Subject:
         form = sum(len(table.records) for table in data.values()) % 3
         if fetch(self.for_exact, "SHOW LAYOUTS"):
             fetch(self.for_exact, "DROP LAYOUT ON u")
-        is_cached = form == 1 and not self.executors
+        is_cached = form == 1
         for name in data:
             fetch(self.for_exact, f"{'CACHE' if is_cached else 'UNCACHE'} TABLE {name}")
-        if form and not is_cached:
+        # Executors cache nothing but a layout.
+        if form == 2 or (is_cached and self.executors):
             fetch(self.for_exact, "CREATE LAYOUT ON u BUCKETS 4")
 
     def masks(self) -> dict[int, int]:

@@ -1,8 +1,10 @@
 //! Layouts and caches change no row, whatever is in the tables and however those change.
 
 use std::path::Path;
+use std::time::Duration;
 
 use pac_engine::Config;
+use pacflight::local::LocalCluster;
 use pacflight::terminal::Connection;
 use pacflight::{Embedded, tpch};
 use rand::seq::IndexedRandom;
@@ -11,8 +13,8 @@ use rand_chacha::ChaCha8Rng;
 use tempfile::TempDir;
 
 use crate::support::{
-    PRIVATE_TPCH, assert_no_untuned_job, cluster, embedded, files_under, load_tpch, rows, run,
-    sorted_rows,
+    PRIVATE_TPCH, assert_no_untuned_job, cluster, embedded, files_under, launcher, load_tpch, rows,
+    run, sorted_rows,
 };
 
 /// Parents first. Each has a key `id`, a link `up` to the one before, a group `g` and a number `x`.
@@ -153,6 +155,7 @@ fn changing_files_give_the_same_rows_with_and_without_a_layout() {
             )
             .await;
             rows(&cached, &TABLES.map(|table| format!("CACHE TABLE {table}")).join(";")).await;
+            let mut refreshes = 0;
             for (step, level) in
                 ["paper", "guarded", "dp", "strict"].into_iter().cycle().take(5).enumerate()
             {
@@ -165,8 +168,8 @@ fn changing_files_give_the_same_rows_with_and_without_a_layout() {
                         assert_eq!(&found, expected, "seed {seed}, step {step}, {form}: {query}");
                     }
                 };
-                if step > 0 {
-                    assert!(!is_fresh(&laid_out).await);
+                if !is_fresh(&laid_out).await {
+                    refreshes += 1;
                     assert_same(answers(&laid_out, level).await, "stale");
                     rows(&laid_out, "REFRESH LAYOUT ON people").await;
                 }
@@ -176,6 +179,7 @@ fn changing_files_give_the_same_rows_with_and_without_a_layout() {
                 files.change().await;
                 files.change().await;
             }
+            assert!(refreshes > 1);
             assert_no_untuned_job(&laid_out).await;
         }
     });
@@ -197,7 +201,7 @@ fn tpch_gives_the_same_rows_from_files_a_cache_and_a_layout_on_executors() {
             load_tpch(db).await;
         }
         rows(&cached, &tpch::TABLES.map(|table| format!("CACHE TABLE {table}")).join(";")).await;
-        rows(&remote, "CREATE LAYOUT ON customer").await;
+        rows(&remote, "CREATE LAYOUT ON customer; CACHE TABLE orders").await;
         for level in ["guarded", "dp"] {
             for number in PRIVATE_TPCH {
                 let script =
@@ -266,6 +270,7 @@ fn a_refresh_writes_only_new_rows_and_keeps_the_parts_few() {
 #[test]
 fn no_copy_outlasts_its_rows() {
     run(async {
+        let notes = "CREATE TABLE notes (day INT, PAC_LINK (day) REFERENCES visits (day)); REFRESH LAYOUT ON people";
         let endings = [
             ("DROP LAYOUT ON people", 0),
             ("DROP TABLE visits", 1),
@@ -274,6 +279,8 @@ fn no_copy_outlasts_its_rows() {
             ("CREATE OR REPLACE TABLE visits (person BIGINT, day INT)", 1),
             ("ALTER TABLE visits DROP PAC_LINK", 1),
             ("ALTER TABLE visits ADD PROTECTED (day)", 2),
+            (&format!("{notes}; INSERT OVERWRITE people VALUES (1)"), 2),
+            (&format!("{notes}; INSERT OVERWRITE visits VALUES (1, 1)"), 1),
         ];
         for (statement, parts) in endings {
             let db = embedded().await;
@@ -357,5 +364,69 @@ fn one_unit_with_half_the_rows_fits_into_little_memory() {
         for (query, expected) in queries.iter().zip(expected) {
             assert_eq!(rows(&db, query).await, expected, "{query}");
         }
+    });
+}
+
+#[test]
+fn an_executor_keeps_the_columns_of_a_cached_table() {
+    run(async {
+        let (launcher, _folder) = launcher();
+        let cluster = LocalCluster::start(launcher, 1, &[]).await.unwrap();
+        let admin = cluster.admin().await.unwrap();
+        let shown = rows(
+            &admin,
+            &format!("{PEOPLE}; CACHE TABLE visits; SET pac_output = 'exact'; SHOW LAYOUTS"),
+        )
+        .await;
+        let query = "SELECT sum(person) FROM visits";
+        assert_eq!(rows(&admin, query).await, [["1247500"]]);
+        for file in files_under(Path::new(&shown[0][4]))
+            .iter()
+            .filter(|file| !file.ends_with("manifest.json"))
+        {
+            std::fs::remove_file(file).unwrap();
+        }
+        assert_eq!(rows(&admin, query).await, [["1247500"]]);
+        rows(&admin, "UNCACHE TABLE visits").await;
+        assert!(admin.rows(query).await.is_err());
+    });
+}
+
+async fn finished_tasks(admin: &dyn Connection) -> u64 {
+    // Executors report with their next poll.
+    tokio::time::sleep(Duration::from_millis(500)).await;
+    rows(admin, "SHOW EXECUTORS").await.iter().map(|row| row[4].parse::<u64>().unwrap()).sum()
+}
+
+#[test]
+fn all_shares_see_one_random_input_and_no_value_decides_how_dp_runs() {
+    run(async {
+        let (cluster, _folder) = cluster().await;
+        let admin = cluster.admin().await.unwrap();
+        let picks = "CREATE PUBLIC TABLE picks AS SELECT * FROM generate_series(0, 49) t(n)";
+        rows(&admin, &format!("{PEOPLE}; {picks}; SET pac_level = 'dp'")).await;
+        let mut tasks = vec![finished_tasks(&admin).await];
+        for bound in [-1, 1] {
+            rows(&admin, &format!("SELECT count(*) FROM visits WHERE day > {bound}")).await;
+            tasks.push(finished_tasks(&admin).await);
+        }
+        assert_eq!([tasks[1] - tasks[0], tasks[2] - tasks[1]], [2, 2]);
+
+        let query = "SET pac_output = 'exact'; SELECT count(*) FROM (SELECT * FROM picks ORDER BY random() LIMIT 3)
+            JOIN visits ON person % 50 = n GROUP BY n";
+        assert_eq!(rows(&admin, query).await, [["100"]; 3]);
+    });
+}
+
+#[test]
+fn a_layout_of_the_most_buckets_holds_all_rows() {
+    run(async {
+        let db = embedded().await;
+        rows(&db, &format!("{PEOPLE}; DROP LAYOUT ON people; INSERT INTO people SELECT * FROM generate_series(501, 3000)")).await;
+        rows(&db, "CREATE LAYOUT ON people BUCKETS 65536; SET pac_output = 'exact'").await;
+        assert_eq!(
+            rows(&db, "SELECT count(DISTINCT id), sum(id) FROM people").await,
+            [["3000", "4501500"]]
+        );
     });
 }

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use futures::StreamExt;
 use pac_engine::{Config, Engine, Ingest};
+use pac_sql::Level;
 use pacflight::Embedded;
 use pacflight::terminal::Connection;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{rows, run, signed_in};
+use crate::support::{embedded, rows, run, signed_in};
 
 const TABLES: [&str; 3] = ["a", "b", "c"];
 const VIEWS: [&str; 2] = ["v", "w"];
@@ -248,5 +249,29 @@ fn no_sequence_of_statements_opens_what_none_of_them_names() {
             }
         }
         assert!(opened.iter().all(|&count| count > 50), "too little was ever open: {opened:?}");
+    });
+}
+
+#[test]
+fn a_described_plan_is_not_used_once_a_grant_or_a_setting_has_changed() {
+    run(async {
+        let admin = embedded().await;
+        let setup = "CREATE PU TABLE t (id INT, PAC_KEY (id)); INSERT INTO t SELECT * FROM generate_series(1, 99);
+            CREATE USER ann PASSWORD 'a long password'; GRANT SELECT ON t TO ann";
+        rows(&admin, setup).await;
+        let analyst = signed_in(admin.0.engine(), "ann", "a long password").await;
+        let query = "SELECT count(*) FROM t";
+        let after = async |user: &Embedded, change: &str| {
+            let plan = user.0.describe(query, Some(Vec::new())).await.unwrap().plan;
+            rows(&admin, change).await;
+            user.0
+                .execute_described(query, Vec::new(), plan)
+                .await
+                .map(|outcome| outcome.receipt.level)
+        };
+        assert_eq!(after(&admin, "SELECT 1").await.unwrap(), Some(Level::Guarded));
+        assert_eq!(after(&admin, "SET pac_level = 'strict'").await.unwrap(), Some(Level::Strict));
+        let refusal = after(&analyst, "REVOKE SELECT ON t FROM ann").await.unwrap_err();
+        assert_eq!(refusal.kind(), "not-granted");
     });
 }

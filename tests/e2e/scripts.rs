@@ -163,13 +163,19 @@ fn scripts_pass_with_caches_and_with_layouts() {
 }
 
 #[test]
-fn scripts_pass_with_layouts_on_a_cluster() {
+fn scripts_pass_with_cached_layouts_on_a_cluster() {
     run(async {
         let mut failures = Vec::new();
         for script in scripts_to_arrange() {
             let (cluster, _folder) = cluster().await;
             let admin = Arc::new(cluster.admin().await.unwrap());
-            failures.extend(run_script(Arranging::around(admin, Form::Layout), script).await);
+            failures.extend(
+                run_script(
+                    Arranging::around(Arranging::around(admin, Form::Cached), Form::Layout),
+                    script,
+                )
+                .await,
+            );
         }
         assert!(failures.is_empty(), "{}", failures.join("\n"));
     });

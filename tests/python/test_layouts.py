@@ -62,7 +62,10 @@ def test_analysts_are_told_of_a_stale_layout_and_of_nothing_else(tmp_path):
         assert "layout" not in server.sql(query, user=analyst).stderr
         assert "hunk" not in str(server.rows(f"EXPLAIN {query}", user=analyst))
         for verb in ("CREATE", "REFRESH", "DROP"):
-            assert "admin-only" in server.sql(f"{verb} LAYOUT ON people", user=analyst).stderr
+            assert (
+                "admin-only"
+                in server.sql(f"{verb} LAYOUT ON people", user=analyst).stderr
+            )
         assert "admin-only" in server.sql("SHOW LAYOUTS", user=analyst).stderr
         server.rows(MORE_VISITS.format(1))
         assert "layout is out of date" in server.sql(query, user=analyst).stderr

@@ -201,8 +201,13 @@ def test_a_layout_in_the_store_serves_executors_that_share_no_disk(s3, tpch, tmp
     with Scheduler(tmp_path, *flags, executors=2, env=s3.variables) as cluster:
         cluster.rows(tpch_statements("s3://lake/tpch"), "CREATE LAYOUT ON customer")
         (layout,) = cluster.rows("SHOW LAYOUTS")
-        assert (layout["fresh"], layout["location"]) == (True, "s3://lake/laid_out/layouts")
-        assert layout["bytes"] == sum(file.size for file in stored() if file.extension == "parquet")
+        assert (layout["fresh"], layout["location"]) == (
+            True,
+            "s3://lake/laid_out/layouts",
+        )
+        assert layout["bytes"] == sum(
+            file.size for file in stored() if file.extension == "parquet"
+        )
         assert cluster.rows(*script) == rows(sql(tpch_statements(tpch), *script))
         plan = cluster.rows("SET pac_output = 'exact'", f"EXPLAIN {QUERIES['q12']}")
         assert "Shares: jobs=2" in str(plan)

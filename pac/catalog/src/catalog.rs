@@ -204,11 +204,23 @@ impl Catalog {
         let policy = self.policy();
         let tables = &self.tables;
         self.layouts.retain(|unit, layout| {
-            let belongs = |name: &str, copy: &TableCopy| {
-                policy.unit_table(name) == Some(unit) && tables[name].origin() == copy.origin
+            let is_own = |name: &str| {
+                let is_current = |copy: &TableCopy| tables[name].origin() == copy.origin;
+                policy.unit_table(name) == Some(unit)
+                    && layout.copies.get(name).is_some_and(is_current)
             };
-            if !layout.copies.iter().all(|(name, copy)| belongs(name, copy)) {
-                Arc::make_mut(layout).copies.retain(|name, copy| belongs(name, copy));
+            // A copy also holds the units' keys that its ancestors had.
+            let belongs = |name: &str| {
+                let joined = policy
+                    .chain(name)
+                    .take_while(|table| policy.own_unit_key(table).is_none())
+                    .count();
+                policy.chain(name).take(joined + 1).all(is_own)
+            };
+            let strays: Vec<String> =
+                layout.copies.keys().filter(|name| !belongs(name)).cloned().collect();
+            for name in strays {
+                Arc::make_mut(layout).copies.remove(&name);
             }
             policy.unit_table(unit) == Some(unit)
         });

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pac_common::{Result, invalid, new_id};
-use pac_storage::layout::{FOLDER, PartWriter};
+use pac_storage::layout::{FOLDER, Manifest, PartWriter};
 
 use crate::catalog::Catalog;
 use crate::files::ManagedFiles;
@@ -42,13 +42,20 @@ impl LayoutDraft {
     ) -> Result<()> {
         let layout = Arc::new(layout);
         let mut taken = Transaction::default();
+        let mut is_given_up = false;
         for folder in
             self.folders.iter().filter(|folder| layout.parts().any(|part| part.folder == **folder))
         {
-            let Some(own) = self.files.taking_draft(FOLDER, folder).await? else {
-                return invalid!("writing the layout took so long that it was given up");
-            };
-            taken = taken.and(own);
+            match self.files.taking_draft(FOLDER, folder).await? {
+                Some(own) => taken = taken.and(own),
+                None => {
+                    is_given_up = true;
+                    Manifest::delete(&self.files.warehouse, folder).await?;
+                }
+            }
+        }
+        if is_given_up {
+            return invalid!("writing the layout took so long that it was given up");
         }
         let change = |catalog: &mut Catalog| {
             let replaced = catalog.layouts.insert(unit.to_owned(), Arc::clone(&layout));

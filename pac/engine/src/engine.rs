@@ -92,6 +92,7 @@ impl Engine {
             warehouse: Arc::clone(&warehouse),
             memory_limit: config.memory_limit,
         };
+        let cache = Arc::new(Cache::new(Arc::clone(&state.runtime_env().memory_pool)));
         Ok(Arc::new(Self {
             storage: TableStorage {
                 managed: Arc::new(managed.await?),
@@ -101,10 +102,10 @@ impl Engine {
             },
             replays: Replays::new(Arc::clone(store), warehouse, config.replay_lifetime),
             catalog,
-            cache: Arc::new(Cache::new(Arc::clone(&state.runtime_env().memory_pool))),
+            layouts: Arc::new(OpenLayouts::new(Arc::clone(&cache))),
+            cache,
             shares: Shares::new(state, config.max_queries),
             stores,
-            layouts: Arc::default(),
             queries: Queries::default(),
             log: Log::new(Arc::clone(store), config.audit_share),
             obstacles: Obstacles::default(),

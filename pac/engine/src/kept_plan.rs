@@ -1,7 +1,7 @@
 //! A client asks for a query's columns, and a moment later for its rows. One plan serves both.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pac_catalog::settings::Settings;
 use pac_sql::Compiled;
@@ -23,6 +23,7 @@ struct Plan {
     planned: Planned,
     compiled: Compiled,
     settings: Settings,
+    made: Instant,
     _place: OwnedSemaphorePermit,
 }
 
@@ -32,7 +33,13 @@ impl KeptPlan {
         let Ok(place) = Arc::clone(&context.share.kept_plans).try_acquire_owned() else {
             return Self::default();
         };
-        let plan = Plan { planned, compiled, settings: context.settings.clone(), _place: place };
+        let plan = Plan {
+            planned,
+            compiled,
+            settings: context.settings.clone(),
+            made: Instant::now(),
+            _place: place,
+        };
         let kept = Self(Arc::new(Mutex::new(Some(plan))));
         let expiring = Arc::downgrade(&kept.0);
         context.share.threads.spawn(async move {
@@ -44,8 +51,9 @@ impl KeptPlan {
 
     /// `None` if it has expired, or if a table, user, grant or setting has changed since.
     pub(crate) fn take(self, context: &Context) -> Option<(Planned, Compiled)> {
-        let Plan { planned, compiled, settings, .. } = self.0.lock().take()?;
-        if !Arc::ptr_eq(&planned.resolver.tables.catalog, &context.catalog)
+        let Plan { planned, compiled, settings, made, .. } = self.0.lock().take()?;
+        if made.elapsed() > KEPT_FOR
+            || !Arc::ptr_eq(&planned.resolver.tables.catalog, &context.catalog)
             || settings != context.settings
         {
             return None;

@@ -90,9 +90,10 @@ pub async fn answer_compiled(
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => new.insert(query.start_phase(context.secrets(stage.phase)?)),
         };
+        let runner = if query.hides_time() { runner.steady() } else { runner.clone() };
         let plan = results.bind(&stage.plan, Some(&runner)).await?;
         let tuned = tune(&planned, &runner, plan.clone()).await.map_err(Error::of_job)?;
-        let untuned = Tuned { plan, runner: runner.clone() };
+        let untuned = Tuned { plan, runner };
         let tuned = pacer.hide(stage, tuned, &results).await?;
         let (job, runner) = verify(context, &query.privacy, stage, phase, tuned, untuned)?;
         let unpaid = job.release(&runner, results.of(stage.listed_keys()), &mut bill).await?;

@@ -55,6 +55,15 @@ pub struct Lowered {
     pub state: SessionState,
 }
 
+/// `state` without the shortcuts by which one row's value would decide whether its row group is read,
+/// or those that a join could match.
+pub fn steady(mut state: SessionState) -> SessionState {
+    let options = state.config_mut().options_mut();
+    options.execution.parquet.pruning = false;
+    options.optimizer.enable_join_dynamic_filter_pushdown = false;
+    state
+}
+
 /// Plans the operators for `site`, where a process has so many bytes of `memory` for them. Ours are
 /// among them only as far as they run here: executors call [`with_own_operators`] themselves.
 pub async fn lower(
@@ -74,11 +83,8 @@ pub async fn lower(
             .options_mut()
             .set("datafusion.execution.batch_size", &rows.to_string())?;
     }
-    let options = state.config_mut().options_mut();
-    // One row's value would decide whether its row group is read, or those that a join could match.
     if verified.kind() == PlanKind::SteadyJob {
-        options.execution.parquet.pruning = false;
-        options.optimizer.enable_join_dynamic_filter_pushdown = false;
+        state = steady(state);
     }
     let is_here = !matches!(site, ExecutionSite::Stages);
     if !is_here {

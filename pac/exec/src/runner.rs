@@ -22,7 +22,7 @@ use pac_storage::warehouse::Warehouse;
 
 use crate::cluster::Cluster;
 use crate::locality::ArrangedScans;
-use crate::lower::{ExecutionSite, Lowered, lower};
+use crate::lower::{ExecutionSite, Lowered, lower, steady};
 use crate::operators::with_own_operators;
 use crate::scratch::Scratch;
 use crate::shares::{Executors, Shares, suits_shares};
@@ -54,6 +54,11 @@ pub struct Tuned {
 impl Runner {
     pub fn new(resources: Resources, state: SessionState) -> Self {
         Self { scratch: Scratch::new(Arc::clone(&resources.warehouse)), resources, state }
+    }
+
+    /// The same, for a job in which no row's value may decide what is read, nor so how it is planned.
+    pub fn steady(&self) -> Self {
+        Self { state: steady(self.state.clone()), ..self.clone() }
     }
 
     /// Applies DataFusion's rules, which read no statistics. A job has had them already.
@@ -130,7 +135,9 @@ impl Runner {
         else {
             return Ok((self.lower_for(plan, ExecutionSite::Here).await?, None));
         };
-        if !ArrangedScans::of(plan.plan(), &self.state).await?.is_empty() {
+        let state = self.state.clone();
+        let state = if plan.kind() == PlanKind::SteadyJob { steady(state) } else { state };
+        if !ArrangedScans::of(plan.plan(), &state).await?.is_empty() {
             let executors =
                 Executors { cluster: Arc::clone(cluster), scratch: Arc::clone(&self.scratch) };
             let lowered = self.lower_for(plan, ExecutionSite::Shares(&executors)).await?;

@@ -7,24 +7,34 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use datafusion::physical_plan::streaming::StreamingTableExec;
+use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::unnest::UnnestExec;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties, collect,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+    execute_stream,
 };
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use pac_storage::chunks::ChunkScan;
+use pac_storage::sources::TextScan;
 
 use crate::cluster::Cluster;
 use crate::operators::sealed::{Sealed, unordered};
@@ -46,7 +56,7 @@ pub struct Executors {
 /// A leaf whose partitions each run some shares on executors, and give their rows.
 pub struct Shares {
     job: Arc<Job>,
-    /// The job's plan, with the rows of all that only this process can run.
+    /// The job's plan, with the rows of the inputs that run once for all shares.
     ready: Once<PhysicalPlan>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
@@ -122,7 +132,8 @@ impl RowsRead {
         }
         if node.children().is_empty() && !node.is::<StreamingTableExec>() {
             let known = StatisticsContext::new().compute(node.as_ref(), &StatisticsArgs::new())?;
-            let rows = known.num_rows.get_value().copied().unwrap_or(0);
+            // In coarse steps, since the clock shows the choice that follows from it.
+            let rows = known.num_rows.get_value().map_or(0, |rows| rows.next_power_of_two());
             self.has_stray_layout |= node.is::<ChunkScan>() && !is_in_share;
             *(if is_in_share { &mut self.in_shares } else { &mut self.elsewhere }) += rows;
         }
@@ -138,31 +149,74 @@ pub fn suits_shares<'a>(plans: impl IntoIterator<Item = &'a PhysicalPlan>) -> Re
     Ok(!read.has_stray_layout && read.elsewhere <= read.in_shares.max(FEW_ROWS))
 }
 
+/// Whether this one operator gives the same rows on any executor, if its inputs do.
+fn is_same_everywhere(node: &PhysicalPlan) -> Result<bool> {
+    let is_known = node.is::<DataSourceExec>()
+        || node.is::<TextScan>()
+        || node.is::<EmptyExec>()
+        || node.is::<ProjectionExec>()
+        || node.is::<FilterExec>()
+        || node.is::<HashJoinExec>()
+        || node.is::<CrossJoinExec>()
+        || node.is::<UnionExec>()
+        || node.is::<RepartitionExec>()
+        || node.is::<CoalescePartitionsExec>()
+        || node.is::<CooperativeExec>();
+    let stop_if_volatile = &mut |expr: &Arc<dyn PhysicalExpr>| {
+        Ok(if is_volatile(expr) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    };
+    Ok(is_known
+        && node.fetch().is_none()
+        && node.apply_expressions(stop_if_volatile)? != TreeNodeRecursion::Stop)
+}
+
 impl Job {
-    /// Runs here each shared input of `node` that no executor can, and reads its rows instead.
+    /// `node`, reading the rows of each shared input that must run once for all shares.
     fn readied<'a>(
         &'a self,
         node: PhysicalPlan,
         context: &'a Arc<TaskContext>,
     ) -> BoxFuture<'a, Result<PhysicalPlan>> {
         let ready = async move {
-            if !node.exists(|below| Ok(below.is::<Shares>() || below.is::<StreamingTableExec>()))? {
+            let is_shared = node.is::<CoalescePartitionsExec>();
+            if is_shared && !node.exists(|below| Ok(!is_same_everywhere(below)?))? {
                 return Ok(node);
             }
             let mut inputs = Vec::new();
-            for input in node.children() {
-                inputs.push(if node.is::<CoalescePartitionsExec>() {
-                    let here = with_own_operators(Arc::clone(input), self.state.config_options())?;
-                    let rows = collect(here, Arc::clone(context)).await?;
-                    let table = self.executors.scratch.table(input.schema(), rows).await?;
-                    table.scan(&self.state, None, &[], None).await?
+            for input in node.children().into_iter().cloned() {
+                inputs.push(if is_shared {
+                    self.run_here(input, context).await?
                 } else {
-                    self.readied(Arc::clone(input), context).await?
+                    self.readied(input, context).await?
                 });
             }
             replace_children_if_necessary(node, inputs)
         };
         ready.boxed()
+    }
+
+    /// A scan that executors can run, of the rows that `plan` gives in this process.
+    async fn run_here(
+        &self,
+        plan: PhysicalPlan,
+        context: &Arc<TaskContext>,
+    ) -> Result<PhysicalPlan> {
+        let schema = plan.schema();
+        let memory = MemoryConsumer::new("rows for all shares").register(context.memory_pool());
+        let mut counter = RecordBatchMemoryCounter::new();
+        let plan = with_own_operators(plan, self.state.config_options())?;
+        let mut rows = execute_stream(plan, Arc::clone(context))?;
+        let mut batches = Vec::new();
+        while let Some(batch) = rows.try_next().await? {
+            memory.try_grow(counter.count_batch(&batch))?;
+            batches.push(batch);
+        }
+        self.executors
+            .scratch
+            .table(schema, batches)
+            .await?
+            .scan(&self.state, None, &[], None)
+            .await
     }
 
     /// The rows of one share, once its job has succeeded. No attempt before that gives any.

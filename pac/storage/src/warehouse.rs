@@ -5,7 +5,7 @@
 //! | `tables/TABLE_ID/*.parquet` | managed tables |
 //! | `layouts/PART/*` | [layouts](crate::layout) |
 //! | `replays/*.arrow` | released results, for `pac_replay` |
-//! | `scratch/*.parquet` | released rows on their way to a later job |
+//! | `scratch/*.parquet` | rows on their way to a job: released ones, or pooled ones for its shares |
 //! | `schedulers/ID` | an empty file, by which schedulers on one store see that they share the warehouse |
 
 use std::path::{Path as LocalPath, PathBuf};

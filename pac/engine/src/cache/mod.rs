@@ -6,7 +6,7 @@
 
 mod load;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -35,13 +35,15 @@ type CacheSlot = Arc<tokio::sync::Mutex<Loaded>>;
 /// The cached tables of one process, by name.
 pub struct Cache {
     slots: Mutex<HashMap<String, CacheSlot>>,
+    /// On a cluster: the tables whose layouts executors are to keep.
+    on_executors: Mutex<HashSet<String>>,
     /// That of the process: a table is in no user's share, whoever's query loads it again.
     pool: Arc<dyn MemoryPool>,
 }
 
 impl Cache {
     pub fn new(pool: Arc<dyn MemoryPool>) -> Self {
-        Self { slots: Mutex::default(), pool }
+        Self { slots: Mutex::default(), on_executors: Mutex::default(), pool }
     }
 
     /// Loads a table, in place of any earlier copy.
@@ -56,6 +58,15 @@ impl Cache {
 
     pub fn remove(&self, name: &str) {
         self.slots.lock().remove(name);
+        self.on_executors.lock().remove(name);
+    }
+
+    pub fn add_on_executors(&self, name: &str) {
+        self.on_executors.lock().insert(name.to_owned());
+    }
+
+    pub fn has_on_executors(&self, name: &str) -> bool {
+        self.on_executors.lock().contains(name)
     }
 
     pub fn has(&self, name: &str) -> bool {

@@ -211,10 +211,17 @@ pub async fn cache(context: &Context, name: &str) -> Result<Outcome> {
     // This fails for a view or an unknown name.
     resolver.tables.files(name)?;
     if context.engine.config.cluster.is_some() {
-        let notice = format!(
-            "{name} is not cached: on a cluster, executors read its files. CREATE LAYOUT speeds that up."
-        );
-        return Ok(Outcome::done(Some(notice)));
+        let unit = resolver.tables.policy.unit_table(name);
+        if unit.is_some() {
+            context.engine.cache.add_on_executors(name);
+        }
+        return Ok(Outcome::done(match unit {
+            Some(unit) if context.catalog.layouts.contains_key(unit) => None,
+            Some(unit) => Some(format!(
+                "{name} is not cached yet: executors keep only a layout's rows. Run CREATE LAYOUT ON {unit}."
+            )),
+            None => Some(format!("{name} is not cached: on a cluster, executors read its files.")),
+        }));
     }
     context.wait_for_turn().await;
     context.engine.cache.add(name, &resolver.tables).await?;

@@ -16,14 +16,17 @@ use pac_storage::chunks::Contents;
 use pac_storage::layout::{Manifest, contents_of};
 use parking_lot::Mutex;
 
+use crate::cache::Cache;
 use crate::tables::{Tables, file_version, hash_of};
 use crate::unit_keys::{UnitKeys, arrangement, links_to_follow, scans_of};
 
 pub use build::{Builder, default_buckets};
 
 /// The copies whose manifests this process has read, by table.
-#[derive(Default)]
-pub struct OpenLayouts(Mutex<HashMap<String, Arc<OpenCopy>>>);
+pub struct OpenLayouts {
+    copies: Mutex<HashMap<String, Arc<OpenCopy>>>,
+    cache: Arc<Cache>,
+}
 
 /// A copy, ready for scans.
 struct OpenCopy {
@@ -71,6 +74,10 @@ async fn manifests_of(copy: &TableCopy, tables: &Tables) -> Result<Option<Vec<Ma
 }
 
 impl OpenLayouts {
+    pub fn new(cache: Arc<Cache>) -> Self {
+        Self { copies: Mutex::default(), cache }
+    }
+
     /// Lists the files of `name`, and reads no row. A failure is left for the scan of those to report.
     pub async fn state_of(&self, name: &str, tables: &Arc<Tables>) -> CopyState {
         let unit = tables.policy.unit_table(name);
@@ -110,19 +117,21 @@ impl OpenLayouts {
         schema: &SchemaRef,
         tables: &Tables,
     ) -> Result<Option<Arc<OpenCopy>>> {
-        let known = self.0.lock().get(name).cloned();
-        if let Some(known) =
-            known.filter(|own| own.record == *copy && own.contents.schema == *schema)
-        {
+        let is_kept = self.cache.has_on_executors(name);
+        let known = self.copies.lock().get(name).cloned();
+        if let Some(known) = known.filter(|own| {
+            own.record == *copy && own.contents.schema == *schema && own.contents.is_kept == is_kept
+        }) {
             return Ok(Some(known));
         }
         let Some(manifests) = manifests_of(copy, tables).await? else { return Ok(None) };
         let mut contents =
             contents_of(&manifests, Arc::clone(schema), &tables.storage.resources.warehouse)?;
+        contents.is_kept = is_kept;
         contents.arrangement = arrangement(name, &contents, buckets, &copy.unique, &tables.policy)?;
         let open =
             Arc::new(OpenCopy { record: copy.clone(), manifests, contents: Arc::new(contents) });
-        let mut all = self.0.lock();
+        let mut all = self.copies.lock();
         all.retain(|name, _| {
             tables.catalog.layouts.values().any(|layout| layout.copies.contains_key(name))
         });

@@ -5,14 +5,16 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Decimal128Array, Int64Array, RecordBatch, UInt64Array};
 use arrow::util::pretty::pretty_format_batches;
 use datafusion::catalog::MemTable;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::{shared_table, with_own_operators};
+use super::{EachBucket, PhysicalPlan, shared_table, with_own_operators};
 
 fn context() -> SessionContext {
     let config = SessionConfig::new().with_target_partitions(3).with_batch_size(1500);
@@ -43,6 +45,10 @@ async fn rows(context: &SessionContext, query: &str, own: Option<&str>) -> Vec<S
             "{shown}"
         );
     }
+    sorted_lines(plan, context).await
+}
+
+async fn sorted_lines(plan: PhysicalPlan, context: &SessionContext) -> Vec<String> {
     let batches = collect(plan, context.task_ctx()).await.unwrap();
     let text = pretty_format_batches(&batches).unwrap().to_string();
     let mut lines: Vec<_> =
@@ -196,5 +202,56 @@ async fn shared_rows_are_computed_once_in_memory_or_on_disk() {
         let first = read().await;
         assert_eq!(first.num_rows(), 50_000);
         assert!(first == read().await);
+    }
+}
+
+/// The sorted rows of `query` on tables of one partition, as they are or as one bucket's.
+async fn rows_of_a_bucket(context: &SessionContext, query: &str, own: Option<&str>) -> Vec<String> {
+    let mut plan = context.sql(query).await.unwrap().create_physical_plan().await.unwrap();
+    if let Some(operator) = own {
+        let by_bucket = |node: PhysicalPlan| {
+            let Some(join) = node.downcast_ref::<HashJoinExec>() else {
+                return Ok(Transformed::no(node));
+            };
+            join.builder()
+                .with_partition_mode(PartitionMode::Partitioned)
+                .build_exec()
+                .map(Transformed::yes)
+        };
+        let region = EachBucket::over(plan.transform_up(by_bucket).unwrap().data, 1);
+        plan = with_own_operators(region, &Default::default()).unwrap();
+        assert!(displayable(plan.as_ref()).indent(false).to_string().contains(operator));
+    }
+    sorted_lines(plan, context).await
+}
+
+#[tokio::test]
+async fn the_operators_of_a_bucket_equal_those_that_they_replace() {
+    let config = SessionConfig::new().with_target_partitions(1).with_batch_size(1500);
+    let context = SessionContext::new_with_config(config);
+    let mut rng = StdRng::seed_from_u64(4);
+    let mut keys = Vec::new();
+    while keys.len() < 60_000 {
+        let key = rng.random_bool(0.98).then(|| rng.random_range(0..40_000) << 40);
+        keys.resize(keys.len() + rng.random_range(1..9), key);
+    }
+    let values = Int64Array::from_iter_values((0..keys.len()).map(|_| rng.random_range(0..50)));
+    let columns: [(&str, ArrayRef); 2] =
+        [("k", Arc::new(Int64Array::from(keys))), ("v", Arc::new(values))];
+    context.register_batch("t", RecordBatch::try_from_iter(columns).unwrap()).unwrap();
+    let totals = "SELECT k, count(*), avg(v), max(v) FILTER (WHERE v < 9) FROM t GROUP BY k, v > 4";
+    let repeated =
+        "SELECT count(*), sum(a.v * b.v) FROM (SELECT * FROM t WHERE v < 5) a JOIN t b USING (k)";
+    let unique = "SELECT count(*), sum(m * v) FROM (SELECT k, max(v) m FROM t WHERE v < 5 AND k >= 0 GROUP BY k) JOIN t USING (k)";
+    // Too small for all totals, so that they are handed over.
+    let tight = with_memory(&context, 900 << 10);
+    for (own, query, operator) in [
+        (&context, totals, "BucketTotals"),
+        (&tight, totals, "BucketTotals"),
+        (&context, repeated, "ArrayJoin"),
+        (&context, unique, "ArrayJoin"),
+    ] {
+        let expected = rows_of_a_bucket(&context, query, None).await;
+        assert!(rows_of_a_bucket(own, query, Some(operator)).await == expected, "{query}");
     }
 }

@@ -89,6 +89,15 @@ impl Column {
         Ok(Self::Coded { values, codes: UInt16Array::from_iter_values(codes) })
     }
 
+    /// Its smallest form, which keeps no page of a file alive.
+    pub(super) fn compacted(self) -> Self {
+        match self {
+            Self::Plain(values) => Self::Plain(compact(values)),
+            Self::Whole(whole) => Self::Whole(whole.narrowed()),
+            coded @ Self::Coded { .. } => coded,
+        }
+    }
+
     /// The least and the greatest value of `array`; NULLs if they are not known.
     pub(super) fn bounds_of(array: &ArrayRef) -> Result<[ScalarValue; 2]> {
         let data_type = array.data_type();

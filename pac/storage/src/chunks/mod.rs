@@ -2,6 +2,7 @@
 
 mod column;
 mod conditions;
+mod kept;
 mod key_set;
 mod open;
 mod provider;
@@ -12,6 +13,7 @@ mod whole;
 mod wire;
 
 pub use column::Column;
+pub use kept::KeptColumns;
 pub use key_set::{KeySet, KeySlots, key_words, suits_key_set};
 pub use provider::{ChunkSource, ChunkTable, Reading};
 pub use scan::ChunkScan;

@@ -20,6 +20,7 @@ use parquet::file::metadata::ParquetMetaData;
 use parquet::file::reader::{ChunkReader, Length};
 
 use super::column::Column;
+use super::kept::{ColumnId, KeptColumns};
 use super::selection::Selection;
 use super::table::{Chunk, ChunkColumns, RowGroup};
 
@@ -27,16 +28,16 @@ use super::table::{Chunk, ChunkColumns, RowGroup};
 pub struct OpenChunk {
     pub rows: usize,
     chunk: Arc<Chunk>,
+    fetcher: Arc<Fetcher>,
+    /// Of a row group, by the table's columns.
+    decoded: Vec<OnceCell<Arc<Column>>>,
     fetched: Option<Fetched>,
 }
 
 /// The bytes of some of a row group's columns.
 struct Fetched {
-    schema: SchemaRef,
     reader: ArrowReaderMetadata,
-    index: usize,
     pieces: Pieces,
-    decoded: Vec<OnceCell<Column>>,
 }
 
 /// Parts of a file, each with its position.
@@ -98,21 +99,44 @@ pub struct Fetcher {
     pub store: Option<ObjectStoreUrl>,
     pub schema: SchemaRef,
     pub columns: Vec<usize>,
+    pub kept: Option<Arc<KeptColumns>>,
     pub context: Arc<TaskContext>,
 }
 
 impl Fetcher {
     pub async fn open(self: Arc<Self>, chunk: Arc<Chunk>) -> Result<OpenChunk> {
-        let fetched = match (&chunk.columns, &self.store) {
-            (ChunkColumns::Stored(group), Some(store)) if !self.columns.is_empty() => {
-                Some(self.fetch(store, group).await?)
+        let mut decoded = Vec::new();
+        let mut fetched = None;
+        if let (ChunkColumns::Stored(group), Some(store)) = (&chunk.columns, &self.store) {
+            decoded.resize_with(self.schema.fields().len(), OnceCell::new);
+            let mut missing = Vec::new();
+            for &column in &self.columns {
+                match self.kept.as_ref().and_then(|kept| kept.get(&self.id_of(group, column))) {
+                    Some(known) => decoded[column] = known.into(),
+                    None => missing.push(column),
+                }
             }
-            _ => None,
-        };
-        Ok(OpenChunk { rows: chunk.rows, chunk, fetched })
+            if !missing.is_empty() {
+                fetched = Some(self.fetch(store, group, &missing).await?);
+            }
+        }
+        Ok(OpenChunk { rows: chunk.rows, chunk, fetcher: self, decoded, fetched })
     }
 
-    async fn fetch(&self, store: &ObjectStoreUrl, group: &RowGroup) -> Result<Fetched> {
+    fn id_of(&self, group: &RowGroup, column: usize) -> ColumnId {
+        ColumnId {
+            group: group.clone(),
+            column,
+            data_type: self.schema.field(column).data_type().clone(),
+        }
+    }
+
+    async fn fetch(
+        &self,
+        store: &ObjectStoreUrl,
+        group: &RowGroup,
+        columns: &[usize],
+    ) -> Result<Fetched> {
         let runtime = self.context.runtime_env();
         let store = runtime.object_store(store)?;
         let file = group.file.describe()?;
@@ -125,7 +149,7 @@ impl Fetcher {
             metadata.row_groups().get(group.index).into_iter().flat_map(|own| own.columns());
         let ranges: Vec<Range<u64>> = chunks
             .enumerate()
-            .filter(|(leaf, _)| self.columns.contains(&leaves.get_column_root_idx(*leaf)))
+            .filter(|(leaf, _)| columns.contains(&leaves.get_column_root_idx(*leaf)))
             .map(|(_, chunk)| chunk.byte_range())
             .map(|(start, length)| start..start + length)
             .collect();
@@ -133,45 +157,50 @@ impl Fetcher {
         let options =
             ArrowReaderOptions::new().with_schema(decoding_schema(&self.schema, &metadata));
         Ok(Fetched {
-            schema: Arc::clone(&self.schema),
             reader: ArrowReaderMetadata::try_new(metadata, options)?,
-            index: group.index,
             pieces: Pieces(ranges.iter().map(|range| range.start).zip(bytes).collect()),
-            decoded: self.schema.fields().iter().map(|_| OnceCell::new()).collect(),
         })
     }
 }
 
 impl Fetched {
-    fn decode(&self, column: usize, rows: usize) -> Result<Column> {
+    fn decode(&self, group: &RowGroup, column: usize, rows: usize) -> Result<ArrayRef> {
         let wanted = ProjectionMask::roots(self.reader.parquet_schema(), [column]);
         let mut batches = ParquetRecordBatchReaderBuilder::new_with_metadata(
             self.pieces.clone(),
             self.reader.clone(),
         )
         .with_projection(wanted)
-        .with_row_groups(vec![self.index])
+        .with_row_groups(vec![group.index])
         .with_batch_size(rows)
         .build()?;
         let batch = batches.next().transpose()?.filter(|batch| batch.num_rows() == rows);
         let batch = batch.ok_or_else(|| exec_datafusion_err!("a layout's file lacks rows"))?;
-        Column::decoded(Arc::clone(batch.column(0)), self.schema.field(column).data_type())
+        Ok(Arc::clone(batch.column(0)))
     }
 }
 
 impl OpenChunk {
     pub fn column(&self, index: usize) -> Result<&Column> {
-        match (&self.chunk.columns, &self.fetched) {
-            (ChunkColumns::Held(columns), _) => Ok(&columns[index]),
-            (_, Some(fetched)) => match fetched.decoded[index].get() {
-                Some(known) => Ok(known),
-                None => {
-                    let column = fetched.decode(index, self.rows)?;
-                    Ok(fetched.decoded[index].get_or_init(|| column))
-                }
-            },
-            _ => Err(exec_datafusion_err!("a layout's column was not fetched")),
+        let group = match &self.chunk.columns {
+            ChunkColumns::Held(columns) => return Ok(&columns[index]),
+            ChunkColumns::Stored(group) => group,
+        };
+        if let Some(known) = self.decoded[index].get() {
+            return Ok(known);
         }
+        let fetched = self
+            .fetched
+            .as_ref()
+            .ok_or_else(|| exec_datafusion_err!("a layout's column was not fetched"))?;
+        let values = fetched.decode(group, index, self.rows)?;
+        let column = Column::decoded(values, self.fetcher.schema.field(index).data_type())?;
+        let Some(kept) = &self.fetcher.kept else {
+            return Ok(self.decoded[index].get_or_init(|| Arc::new(column)));
+        };
+        let column = Arc::new(column.compacted());
+        kept.put(self.fetcher.id_of(group, index), &column);
+        Ok(self.decoded[index].get_or_init(|| column))
     }
 
     pub fn read(&self, columns: &[usize], rows: &Selection) -> Result<Vec<ArrayRef>> {

@@ -176,7 +176,11 @@ impl fmt::Debug for ChunkScan {
 
 impl DisplayAs for ChunkScan {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        let place = if self.is_in_memory() { "cached" } else { "layout" };
+        let place = match (self.is_in_memory(), self.contents.is_kept) {
+            (true, _) => "cached",
+            (_, true) => "layout, cached",
+            _ => "layout",
+        };
         let chunks: usize = self.partitions.iter().map(Vec::len).sum();
         let conditions: Vec<String> =
             self.conditions.iter().map(|condition| condition.expr.to_string()).collect();
@@ -253,6 +257,7 @@ impl ExecutionPlan for ChunkScan {
             store: self.contents.store.clone(),
             schema: Arc::clone(&self.contents.schema),
             columns: self.columns(),
+            kept: context.session_config().get_extension().filter(|_| self.contents.is_kept),
             context,
         });
         let scan = Arc::new(self.clone());

@@ -46,7 +46,7 @@ pub struct StoredFile {
 }
 
 /// Where a chunk is in a layout.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct RowGroup {
     pub file: StoredFile,
     pub index: usize,
@@ -100,6 +100,8 @@ pub struct Contents {
     pub schema: SchemaRef,
     pub chunks: Vec<Arc<Chunk>>,
     pub arrangement: Option<Arrangement>,
+    /// Executors are to keep the columns that they decode.
+    pub is_kept: bool,
     /// `None` if the chunks are in memory.
     pub(super) store: Option<ObjectStoreUrl>,
     /// By column: each chunk's least and greatest values. Empty if none is known.
@@ -151,7 +153,16 @@ impl Contents {
     fn of(schema: SchemaRef, chunks: Vec<Chunk>, columns: Vec<ColumnStatistics>) -> Self {
         let chunks = chunks.into_iter().map(Arc::new).collect();
         let bounds = Vec::new();
-        Self { schema, chunks, arrangement: None, store: None, bounds, columns, _memory: None }
+        Self {
+            schema,
+            chunks,
+            arrangement: None,
+            is_kept: false,
+            store: None,
+            bounds,
+            columns,
+            _memory: None,
+        }
     }
 
     pub fn rows(&self) -> usize {

@@ -24,6 +24,7 @@ struct SentScan {
     conditions: Vec<(Vec<u8>, Vec<usize>)>,
     projection: Vec<usize>,
     is_steady: bool,
+    is_kept: bool,
 }
 
 impl ChunkScan {
@@ -48,6 +49,7 @@ impl ChunkScan {
             conditions: conditions.collect::<Result<_>>()?,
             projection: self.projection.clone(),
             is_steady: self.is_steady,
+            is_kept: self.contents.is_kept,
         };
         serde_json::to_writer(out, &scan).map_err(|_| cannot())
     }
@@ -57,7 +59,7 @@ impl ChunkScan {
         bytes: &[u8],
         decode_expr: impl Fn(&[u8], &Schema) -> Result<Arc<dyn PhysicalExpr>>,
     ) -> Result<Self> {
-        let SentScan { store, schema, partitions, conditions, projection, is_steady } =
+        let SentScan { store, schema, partitions, conditions, projection, is_steady, is_kept } =
             serde_json::from_slice(bytes)
                 .map_err(|_| internal_datafusion_err!("cannot decode a scan of chunks"))?;
         let chunk = |(group, rows)| {
@@ -69,7 +71,9 @@ impl ChunkScan {
             .map(|(expr, columns)| Condition::new(&schema, columns, |own| decode_expr(&expr, own)))
             .collect::<Result<_>>()?;
         let columns = vec![ColumnStatistics::new_unknown(); schema.fields().len()];
-        let contents = Contents::stored(schema, Vec::new(), columns, ObjectStoreUrl::parse(store)?);
+        let mut contents =
+            Contents::stored(schema, Vec::new(), columns, ObjectStoreUrl::parse(store)?);
+        contents.is_kept = is_kept;
         Self::new(Arc::new(contents), partitions.collect(), conditions, projection, is_steady)
     }
 }

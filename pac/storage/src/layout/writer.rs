@@ -15,6 +15,9 @@ use super::manifest::{ColumnFacts, Manifest, PartFile, VERSION, path};
 use crate::chunks::{CHUNK_ROWS, Column, Whole};
 use crate::warehouse::{FILE_BYTES, Warehouse};
 
+/// Of one file, so that its footer stays small.
+const MAX_ROW_GROUPS: usize = 512;
+
 /// Takes chunks from several tasks, each through a [`FileSeries`] of its own.
 pub struct PartWriter {
     warehouse: Arc<Warehouse>,
@@ -112,7 +115,7 @@ impl FileSeries {
         file.write(chunk)?;
         file.flush()?;
         self.groups.push((bucket, chunk.num_rows()));
-        if file.bytes_written() >= FILE_BYTES / 2 {
+        if file.bytes_written() >= FILE_BYTES / 2 || self.groups.len() >= MAX_ROW_GROUPS {
             self.finish().await?;
         }
         Ok(())
