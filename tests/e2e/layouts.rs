@@ -56,12 +56,12 @@ impl Files<'_> {
         let first = if repeats_keys { 0 } else { 60 * file };
         let mut values = Vec::new();
         for row in 0..60 {
-            let id = if self.rng.random_ratio(1, 25) {
+            let id = if row == 0 || self.rng.random_ratio(1, 40) {
                 "NULL".into()
             } else {
                 (first + row).to_string()
             };
-            let up = if self.rng.random_ratio(1, 20) {
+            let up = if row == 1 || self.rng.random_ratio(1, 30) {
                 "NULL".into()
             } else {
                 self.rng.random_range(0..150).to_string()
@@ -428,5 +428,24 @@ fn a_layout_of_the_most_buckets_holds_all_rows() {
             rows(&db, "SELECT count(DISTINCT id), sum(id) FROM people").await,
             [["3000", "4501500"]]
         );
+    });
+}
+
+#[test]
+fn a_layout_is_made_though_the_parents_keys_do_not_fit_into_memory() {
+    run(async {
+        let config = Config { memory_limit: 96 << 20, ..Config::in_memory().unwrap() };
+        let db = Embedded::open(config).await.unwrap();
+        let keys = "SELECT n % 500 person, repeat('x', 150) || n AS k FROM generate_series(1, 400000) t(n)";
+        let setup = format!(
+            "{PEOPLE}; CREATE TABLE orders (person BIGINT, k TEXT, PAC_LINK (person) REFERENCES people (id));
+            CREATE TABLE items (k TEXT, PAC_LINK (k) REFERENCES orders (k));
+            INSERT INTO orders {keys}; INSERT INTO items SELECT k FROM ({keys}); SET pac_output = 'exact'"
+        );
+        rows(&db, &setup).await;
+        let query = "SELECT count(*), sum(person) FROM items JOIN orders USING (k)";
+        assert!(db.rows(query).await.unwrap_err().to_string().contains("more memory"));
+        rows(&db, "DROP LAYOUT ON people; CREATE LAYOUT ON people BUCKETS 64").await;
+        assert_eq!(rows(&db, query).await, [["400000", "99800000"]]);
     });
 }

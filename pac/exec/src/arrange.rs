@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, UInt64Array};
 use arrow::compute::{concat_batches, take};
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Result;
@@ -127,11 +127,11 @@ impl Arranger {
         ((u128::from(hash) * u128::from(self.buckets)) >> u64::BITS) as u32
     }
 
-    fn hashes(&self, batch: &RecordBatch) -> Result<arrow::array::UInt64Array> {
+    fn hashes(&self, batch: &RecordBatch) -> Result<UInt64Array> {
         bucket_hashes(batch.project(&self.key)?.columns(), batch.num_rows())
     }
 
-    /// The next rows, up to about `bytes` of them, with the memory that they take.
+    /// The next rows, up to about `bytes` of them or as many as fit, with the memory that they take.
     async fn gather(
         &self,
         rows: &mut Rows,
@@ -145,8 +145,11 @@ impl Arranger {
             && let Some(batch) = rows.try_next().await?
         {
             // They are copied once.
-            memory.try_grow(2 * counter.count_batch(&batch))?;
+            let fits = memory.try_grow(2 * counter.count_batch(&batch)).is_ok();
             batches.push(batch);
+            if !fits {
+                break;
+            }
         }
         if batches.is_empty() {
             return Ok(None);

@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::config::ConfigOptions;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::TryStreamExt;
@@ -202,7 +204,7 @@ impl<'a> Builder<'a> {
         state
     }
 
-    fn runner(&self, change: impl FnOnce(&mut datafusion::config::ConfigOptions)) -> Runner {
+    fn runner(&self, change: impl FnOnce(&mut ConfigOptions)) -> Runner {
         let mut state = self.state();
         change(state.config_mut().options_mut());
         Runner::new(self.tables.storage.resources.clone(), state)
@@ -223,10 +225,8 @@ impl<'a> Builder<'a> {
             )?;
             let own: Vec<Expr> =
                 work.new_files.schema.fields().iter().map(|field| column(field.name())).collect();
-            let redone: LogicalPlanBuilder = scan_of(work.name, Arc::new(files))?.project(own)?;
-            rows = rows
-                .union(redone.build()?)?
-                .alias(datafusion::common::TableReference::bare(work.name))?;
+            let redone = scan_of(work.name, Arc::new(files))?.project(own)?;
+            rows = rows.union(redone.build()?)?.alias(TableReference::bare(work.name))?;
         }
         keys.attached_to(work.name, rows)
     }

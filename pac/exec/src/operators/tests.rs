@@ -242,7 +242,7 @@ async fn the_operators_of_a_bucket_equal_those_that_they_replace() {
     let totals = "SELECT k, count(*), avg(v), max(v) FILTER (WHERE v < 9) FROM t GROUP BY k, v > 4";
     let repeated =
         "SELECT count(*), sum(a.v * b.v) FROM (SELECT * FROM t WHERE v < 5) a JOIN t b USING (k)";
-    let unique = "SELECT count(*), sum(m * v) FROM (SELECT k, max(v) m FROM t WHERE v < 5 AND k >= 0 GROUP BY k) JOIN t USING (k)";
+    let unique = "SELECT count(*), sum(m * v) FROM (SELECT k, max(v) m FROM t WHERE v < 5 AND k >= 0 GROUP BY k) a JOIN t USING (k)";
     // Too small for all totals, so that they are handed over.
     let tight = with_memory(&context, 900 << 10);
     for (own, query, operator) in [

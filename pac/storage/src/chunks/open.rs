@@ -1,6 +1,7 @@
 //! Opens a chunk. One in a file is fetched at once, and each column decoded when it is first needed.
 
 use std::cell::OnceCell;
+use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,9 +9,10 @@ use arrow::array::ArrayRef;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use bytes::{Buf, Bytes};
 use datafusion::common::{Result, exec_datafusion_err};
-use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::execution::TaskContext;
 use datafusion::execution::object_store::ObjectStoreUrl;
+use lru::LruCache;
+use parking_lot::Mutex;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
@@ -22,7 +24,10 @@ use parquet::file::reader::{ChunkReader, Length};
 use super::column::Column;
 use super::kept::{ColumnId, KeptColumns};
 use super::selection::Selection;
-use super::table::{Chunk, ChunkColumns, RowGroup};
+use super::table::{Chunk, ChunkColumns, RowGroup, StoredFile};
+use crate::sources::metadata_of;
+
+const MAX_READERS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
 /// A chunk that one partition is reading.
 pub struct OpenChunk {
@@ -94,12 +99,22 @@ fn decoding_schema(schema: &Schema, metadata: &ParquetMetaData) -> SchemaRef {
     Arc::new(Schema::new(schema.fields().iter().enumerate().map(decoded).collect::<Vec<_>>()))
 }
 
+/// How to decode the files that one scan has read last. Neighbouring buckets are in the same few.
+pub struct Readers(Mutex<LruCache<StoredFile, ArrowReaderMetadata>>);
+
+impl Default for Readers {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(MAX_READERS)))
+    }
+}
+
 /// What one scan needs of each chunk in a file.
 pub struct Fetcher {
     pub store: Option<ObjectStoreUrl>,
     pub schema: SchemaRef,
     pub columns: Vec<usize>,
     pub kept: Option<Arc<KeptColumns>>,
+    pub readers: Arc<Readers>,
     pub context: Arc<TaskContext>,
 }
 
@@ -140,10 +155,19 @@ impl Fetcher {
         let runtime = self.context.runtime_env();
         let store = runtime.object_store(store)?;
         let file = group.file.describe()?;
-        let metadata = DFParquetMetadata::new(store.as_ref(), &file)
-            .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()))
-            .fetch_metadata()
-            .await?;
+        let known = self.readers.0.lock().get(&group.file).cloned();
+        let reader = match known {
+            Some(reader) => reader,
+            None => {
+                let metadata = metadata_of(&file, store.as_ref(), &runtime).await?;
+                let options =
+                    ArrowReaderOptions::new().with_schema(decoding_schema(&self.schema, &metadata));
+                let reader = ArrowReaderMetadata::try_new(metadata, options)?;
+                self.readers.0.lock().put(group.file.clone(), reader.clone());
+                reader
+            }
+        };
+        let metadata = reader.metadata();
         let leaves = metadata.file_metadata().schema_descr();
         let chunks =
             metadata.row_groups().get(group.index).into_iter().flat_map(|own| own.columns());
@@ -154,10 +178,8 @@ impl Fetcher {
             .map(|(start, length)| start..start + length)
             .collect();
         let bytes = store.get_ranges(&file.location, &ranges).await?;
-        let options =
-            ArrowReaderOptions::new().with_schema(decoding_schema(&self.schema, &metadata));
         Ok(Fetched {
-            reader: ArrowReaderMetadata::try_new(metadata, options)?,
+            reader,
             pieces: Pieces(ranges.iter().map(|range| range.start).zip(bytes).collect()),
         })
     }

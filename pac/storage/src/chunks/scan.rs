@@ -23,7 +23,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::conditions::{Condition, batch, passing_rows};
 use super::key_set::{KeySet, KeySlots};
-use super::open::{Fetcher, OpenChunk};
+use super::open::{Fetcher, OpenChunk, Readers};
 use super::table::{Chunk, Contents};
 
 /// How many chunks a partition fetches at a time.
@@ -40,6 +40,7 @@ pub struct ChunkScan {
     pub(super) is_steady: bool,
     /// Columns of the table, each with the keys that a join above wants.
     wanted: Vec<(usize, Arc<KeySlots>)>,
+    readers: Arc<Readers>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -96,6 +97,7 @@ impl ChunkScan {
             ),
             partitions: partitions.into(),
             wanted: Vec::new(),
+            readers: Arc::default(),
             metrics: ExecutionPlanMetricsSet::new(),
             contents,
             conditions,
@@ -257,6 +259,7 @@ impl ExecutionPlan for ChunkScan {
             store: self.contents.store.clone(),
             schema: Arc::clone(&self.contents.schema),
             columns: self.columns(),
+            readers: Arc::clone(&self.readers),
             kept: context.session_config().get_extension().filter(|_| self.contents.is_kept),
             context,
         });

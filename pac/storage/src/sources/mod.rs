@@ -22,6 +22,7 @@ use serde::{Deserialize, Serialize};
 pub use files::{FileList, FileTable, Snapshot};
 pub use location::Location;
 pub use parquet::Footers;
+pub(crate) use parquet::metadata_of;
 pub use stores::StoreRegistry;
 pub use text::{TextFile, TextScan};
 

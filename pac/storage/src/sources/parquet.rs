@@ -9,12 +9,13 @@ use datafusion::common::Statistics;
 use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::{StreamExt, TryStreamExt};
 use lru::LruCache;
 use object_store::{ObjectMeta, ObjectStore};
 use pac_common::{Error, Result, is_lossless};
 use parking_lot::Mutex;
-use parquet::file::metadata::ParquetMetaData;
+use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData};
 use parquet::file::statistics::Statistics as ChunkStatistics;
 
 use super::{Format, stored_schema};
@@ -32,6 +33,20 @@ pub fn format(state: &dyn Session) -> ParquetFormat {
     // As nanoseconds, Spark's timestamps would wrap after 2262 (apache/datafusion#1360).
     options.global.coerce_int96 = Some("us".to_owned());
     ParquetFormat::new().with_options(options)
+}
+
+/// A file's footer, from the process's cache if that has it.
+pub async fn metadata_of(
+    file: &ObjectMeta,
+    store: &dyn ObjectStore,
+    runtime: &RuntimeEnv,
+) -> datafusion::error::Result<Arc<ParquetMetaData>> {
+    DFParquetMetadata::new(store, file)
+        .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()))
+        // Otherwise the footer of a file without a page index is copied at each call.
+        .with_page_index_policy(Some(PageIndexPolicy::Skip))
+        .fetch_metadata()
+        .await
 }
 
 /// What a file says of itself.
@@ -52,11 +67,7 @@ impl Footer {
         };
         let schema = format(state).infer_schema(state, store, std::slice::from_ref(file)).await;
         let schema = stored_schema(&*schema.map_err(|error| unreadable(error.find_root()))?);
-        let cache = state.runtime_env().cache_manager.get_file_metadata_cache();
-        let metadata = DFParquetMetadata::new(store.as_ref(), file)
-            .with_file_metadata_cache(Some(cache))
-            .fetch_metadata()
-            .await?;
+        let metadata = metadata_of(file, store.as_ref(), state.runtime_env()).await?;
         // Arrow's reader goes by the total.
         let total = metadata.file_metadata().num_rows();
         let in_groups: i64 = metadata.row_groups().iter().map(|group| group.num_rows()).sum();

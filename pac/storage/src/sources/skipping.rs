@@ -6,7 +6,6 @@ use arrow::datatypes::Schema;
 use datafusion::catalog::Session;
 use datafusion::common::DFSchema;
 use datafusion::common::pruning::PrunableStatistics;
-use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::datasource::physical_plan::parquet::{
     ParquetAccessPlan, ParquetFileMetrics, RowGroupAccessPlanFilter,
 };
@@ -18,7 +17,7 @@ use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectMeta;
 use pac_common::{Result, meter};
 
-use super::parquet::{CONCURRENT_FOOTERS, Fit, StoredColumns};
+use super::parquet::{CONCURRENT_FOOTERS, Fit, StoredColumns, metadata_of};
 use super::{FileTable, Format, partitions};
 
 /// Of more files than this, the row groups are not looked at.
@@ -60,10 +59,7 @@ impl FileTable {
         }
         let mut bytes = 0.0;
         for file in &files {
-            let cache = state.runtime_env().cache_manager.get_file_metadata_cache();
-            let footer =
-                DFParquetMetadata::new(store.as_ref(), file).with_file_metadata_cache(Some(cache));
-            let footer = footer.fetch_metadata().await?;
+            let footer = metadata_of(file, store.as_ref(), state.runtime_env()).await?;
             let groups = footer.row_groups();
             let mut left = RowGroupAccessPlanFilter::new(ParquetAccessPlan::new_all(groups.len()));
             let metrics = ParquetFileMetrics::new(0, "", &ExecutionPlanMetricsSet::new());
