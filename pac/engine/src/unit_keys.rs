@@ -2,12 +2,17 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
+use arrow::array::BooleanArray;
+use arrow::datatypes::{DataType, Schema};
 use datafusion::common::{Column as Name, JoinType, TableReference};
 use datafusion::functions_aggregate::expr_fn::{max, min};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Volatility, create_udf,
+    lit,
+};
 use pac_common::Result;
 use pac_common::plans::column;
+use pac_sql::functions::bucket_hashes;
 use pac_sql::policy::{Link, Policy};
 use pac_sql::{Keys, TableScans};
 use pac_storage::chunks::{Anchor, AnchorKind, Arrangement, ChunkSource, ChunkTable, Contents};
@@ -52,6 +57,46 @@ fn named(table: &str, columns: &[String]) -> Vec<Expr> {
     columns.iter().map(name).collect()
 }
 
+/// One of `count` parts of a link's values, by their hash. Its parents may fit where all do not.
+#[derive(Clone, Copy)]
+pub struct Slice {
+    pub index: u64,
+    pub count: u64,
+}
+
+impl Slice {
+    pub const ALL: Self = Self { index: 0, count: 1 };
+
+    /// Those of the `rows` of `table` whose values in `columns` are in it. NULL is in the first.
+    fn of(
+        self,
+        rows: LogicalPlanBuilder,
+        table: &str,
+        columns: &[String],
+    ) -> Result<LogicalPlanBuilder> {
+        if self.count == 1 {
+            return Ok(rows);
+        }
+        let key = named(table, columns);
+        let types =
+            key.iter().map(|part| part.get_type(rows.schema())).collect::<Result<_, _>>()?;
+        let is_in = move |key: &[ColumnarValue]| {
+            let key = ColumnarValue::values_to_arrays(key)?;
+            let hashes = bucket_hashes(&key, key[0].len())?;
+            let passes = hashes.iter().map(|hash| hash.unwrap_or(0) % self.count == self.index);
+            Ok(ColumnarValue::Array(Arc::new(passes.collect::<BooleanArray>())))
+        };
+        let is_in = create_udf(
+            "is_in_slice",
+            types,
+            DataType::Boolean,
+            Volatility::Immutable,
+            Arc::new(is_in),
+        );
+        Ok(rows.filter(is_in.call(key))?)
+    }
+}
+
 /// Joins along a table's links, so that no query has to.
 #[derive(Clone, Copy)]
 pub struct UnitKeys<'a> {
@@ -68,18 +113,23 @@ impl<'a> UnitKeys<'a> {
 
     /// All rows of the table, and then their units' keys unless it holds those itself.
     pub fn all_rows(self, name: &str) -> Result<LogicalPlan> {
-        self.attached_to(name, self.tables.scan(name)?)
+        self.attached_to(name, self.tables.scan(name)?, Slice::ALL)
     }
 
-    /// The same for some of its `rows`.
-    pub fn attached_to(self, name: &str, rows: LogicalPlanBuilder) -> Result<LogicalPlan> {
+    /// The same for those of `rows` whose link is in `slice`.
+    pub fn attached_to(
+        self,
+        name: &str,
+        rows: LogicalPlanBuilder,
+        slice: Slice,
+    ) -> Result<LogicalPlan> {
         let policy = &self.tables.policy;
         let unit = policy.unit_table(name).and_then(|unit| policy.of(unit));
         let Some(unit) = unit.filter(|_| policy.own_unit_key(name).is_none()) else {
             return Ok(rows.build()?);
         };
         let own = rows.schema().columns();
-        let (rows, keys) = self.with_units(name, rows)?;
+        let (rows, keys) = self.with_units(name, rows, slice)?;
         let attached = keys
             .into_iter()
             .zip(&unit.key)
@@ -93,6 +143,7 @@ impl<'a> UnitKeys<'a> {
         self,
         name: &str,
         rows: LogicalPlanBuilder,
+        slice: Slice,
     ) -> Result<(LogicalPlanBuilder, Vec<Expr>)> {
         let policy = &self.tables.policy;
         let Some(Link { columns, parent, parent_columns }) = links_to_follow(name, policy).next()
@@ -102,7 +153,11 @@ impl<'a> UnitKeys<'a> {
                 policy.own_unit_key(name).iter().flat_map(|key| named(name, key)).collect(),
             ));
         };
-        let (parents, keys) = self.with_units(parent, self.tables.scan(parent)?)?;
+        let (parents, keys) = self.with_units(
+            parent,
+            slice.of(self.tables.scan(parent)?, parent, parent_columns)?,
+            Slice::ALL,
+        )?;
         let upward = policy.of(parent).and_then(|own| own.link.as_ref());
         let required =
             upward.iter().flat_map(|link| named(parent, &link.columns)).chain(keys.clone());
@@ -129,7 +184,8 @@ impl<'a> UnitKeys<'a> {
         };
         let equalities =
             named(name, columns).into_iter().zip(referenced).map(|(own, theirs)| own.eq(theirs));
-        let rows = rows.join_on(units.build()?, JoinType::Left, equalities)?;
+        let rows =
+            slice.of(rows, name, columns)?.join_on(units.build()?, JoinType::Left, equalities)?;
         Ok((rows, (0..keys.len()).map(least).collect()))
     }
 }

@@ -31,7 +31,7 @@ const MAX_DEALT_BYTES: usize = 32 << 20;
 const MAX_SLAB_BYTES: usize = 256 << 20;
 
 /// Rows as they arrive.
-type Rows = BoxStream<'static, Result<RecordBatch>>;
+pub type Rows = BoxStream<'static, Result<RecordBatch>>;
 
 /// The chunks that one task makes.
 pub type ChunkStream = BoxStream<'static, Result<BucketChunk>>;
@@ -108,11 +108,7 @@ impl Arranger {
     }
 
     /// Reads all `partitions`. Returns a stream for each core, of which any may get any bucket.
-    pub async fn arrange(
-        self: Arc<Self>,
-        partitions: Vec<SendableRecordBatchStream>,
-    ) -> Result<Vec<ChunkStream>> {
-        let partitions = partitions.into_iter().map(StreamExt::boxed).collect();
+    pub async fn arrange(self: Arc<Self>, partitions: Vec<Rows>) -> Result<Vec<ChunkStream>> {
         let piles = Arc::new(Mutex::new(self.deal(partitions, 0..self.buckets).await?));
         let worker = |_| {
             let piles = Arc::clone(&piles);

@@ -18,7 +18,7 @@ mod scratch;
 mod shares;
 mod tune;
 
-pub use arrange::{Arranger, BucketChunk, ChunkStream};
+pub use arrange::{Arranger, BucketChunk, ChunkStream, Rows};
 pub use broadcast::{largest_broadcast, may_broadcast, with_safe_broadcasts};
 pub use cluster::{Cluster, ExecutorInfo};
 pub use lower::InStages;

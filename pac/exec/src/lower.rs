@@ -92,13 +92,15 @@ pub async fn lower(
     }
     let mut logical = verified.plan().clone();
     let scans = ArrangedScans::of(&logical, &state).await?;
+    let sharing_cores =
+        if let ExecutionSite::Here = site { state.config().target_partitions() } else { 1 };
     let mut shared = Vec::new();
     let mut array_bytes = 0.0;
     let mut operators_of = async |plan: &LogicalPlan| {
         let plan = if scans.is_empty() {
             physical_plan(plan, &state).await?
         } else {
-            plan_in_regions(plan, &scans, &state).await?
+            plan_in_regions(plan, &scans, &state, memory / sharing_cores).await?
         };
         let plan = plan
             .transform_up(|node| pac_mends::floats::prune_safely(node, state.config_options()))?

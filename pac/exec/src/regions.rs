@@ -34,6 +34,8 @@ use crate::repeats::reading;
 
 /// Neighbouring buckets run as one until they have about so many rows of their largest table.
 const ROWS_AT_A_TIME: usize = 1 << 17;
+/// Or fewer, unless a core has so many bytes of memory for each of those rows.
+const BYTES_PER_ROW: usize = 2048;
 /// Even the smallest tables run in so many parts, so that they take the way that large ones do.
 const MIN_PARTS: usize = 4;
 
@@ -42,12 +44,14 @@ pub async fn physical_plan(plan: &LogicalPlan, state: &SessionState) -> Result<P
     state.query_planner().create_physical_plan(plan, state).await
 }
 
-/// The same, with each region under an [`EachBucket`].
+/// The same, with each region under an [`EachBucket`]. A core that runs one has so many bytes of `memory`.
 pub async fn plan_in_regions(
     plan: &LogicalPlan,
     scans: &ArrangedScans,
     state: &SessionState,
+    memory: usize,
 ) -> Result<PhysicalPlan> {
+    let rows_at_a_time = (memory / BYTES_PER_ROW).clamp(1, ROWS_AT_A_TIME);
     let mut narrow = state.clone();
     let options = narrow.config_mut().options_mut();
     options.execution.target_partitions = 1;
@@ -55,13 +59,16 @@ pub async fn plan_in_regions(
     options.optimizer.prefer_hash_join = true;
     // One bucket's keys say nothing of another's.
     options.optimizer.enable_join_dynamic_filter_pushdown = false;
-    Planner { wide: state, narrow }.whole(plan.clone(), &scans.localities(plan)).await
+    Planner { wide: state, narrow, rows_at_a_time }
+        .whole(plan.clone(), &scans.localities(plan))
+        .await
 }
 
 /// The settings outside of regions, and those inside.
 struct Planner<'a> {
     wide: &'a SessionState,
     narrow: SessionState,
+    rows_at_a_time: usize,
 }
 
 fn reading_sealed(node: &LogicalPlan, rows: PhysicalPlan) -> Result<LogicalPlan> {
@@ -129,7 +136,7 @@ impl Planner<'_> {
     ) -> Result<Option<PhysicalPlan>> {
         let narrow = physical_plan(&self.inside(plan, known).await?, &self.narrow).await?;
         let cores = self.wide.config().target_partitions();
-        let wanted = (locality.rows / ROWS_AT_A_TIME).max(MIN_PARTS);
+        let wanted = (locality.rows / self.rows_at_a_time).max(MIN_PARTS);
         // All cores get work as long as that leaves each a batch.
         let wanted = wanted.max((2 * cores).min(locality.rows / self.wide.config().batch_size()));
         let parts = Parts {

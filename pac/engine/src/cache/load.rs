@@ -35,7 +35,7 @@ pub async fn load(
         Some(key) => {
             let arranger =
                 Arranger::new(Arc::clone(&schema), key, buckets(), tables.state.task_ctx());
-            arranger.arrange(partitions).await?
+            arranger.arrange(partitions.into_iter().map(StreamExt::boxed).collect()).await?
         }
         None => partitions.into_iter().map(in_their_order).collect(),
     };

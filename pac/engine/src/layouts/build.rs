@@ -6,17 +6,16 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::config::ConfigOptions;
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::error::DataFusionError;
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use pac_catalog::layout_draft::LayoutDraft;
 use pac_catalog::layouts::{Layout, Part, TableCopy};
 use pac_common::plans::column;
 use pac_common::{Error, Result};
-use pac_exec::{Arranger, BucketChunk, ChunkStream, Runner};
+use pac_exec::{Arranger, BucketChunk, ChunkStream, Rows, Runner};
 use pac_storage::layout::{Manifest, PartWriter, files_of};
 use pac_storage::sources::{FileTable, Snapshot};
 
@@ -24,7 +23,7 @@ use super::{links_of, manifests_of, tables_of, version_of};
 use crate::queries::Progress;
 use crate::tables::{Tables, file_version, hash_of, scan_of};
 use crate::unit_keys::{
-    UnitKeys, has_unique_parents, key_columns, links_to_follow, unique_references,
+    Slice, UnitKeys, has_unique_parents, key_columns, links_to_follow, unique_references,
 };
 
 /// A bucket of so many rows keeps its units' state in the CPU's cache.
@@ -35,6 +34,9 @@ const MIN_BUCKETS: usize = 8;
 const BYTES_PER_ROW: u64 = 100;
 /// Each part adds a chunk to each bucket. Beyond this many, the later ones become one.
 const MAX_PARTS: usize = 8;
+
+/// The most times that a table is read, each for some of its parents.
+const MAX_SLICES: u64 = 256;
 
 /// About how many rows these files have.
 async fn rows_in(files: &FileTable, state: &SessionState) -> Result<usize> {
@@ -155,17 +157,14 @@ impl<'a> Builder<'a> {
         {
             return Ok(work.copy);
         }
-        let chunks = match self.arranged(&work, self.runner(|_| ())).await {
-            // A hash join cannot spill the parents' keys.
-            Err(Error::Exhausted(_)) => {
-                let runner = self.runner(|options| {
-                    options.optimizer.prefer_hash_join = false;
-                    options.optimizer.join_reordering = false;
-                    options.execution.target_partitions = 2;
-                });
-                self.arranged(&work, runner).await?
+        let has_join = links_to_follow(work.name, &self.tables.policy).next().is_some();
+        let mut slices = 1;
+        let chunks = loop {
+            match self.arranged(&work, slices).await {
+                // A hash join cannot spill the parents' keys.
+                Err(Error::Exhausted(_)) if has_join && slices < MAX_SLICES => slices *= 4,
+                other => break other?,
             }
-            other => other?,
         };
         let owned = self.draft.start_part().await?;
         let ownerless = self.draft.start_part().await?;
@@ -204,14 +203,8 @@ impl<'a> Builder<'a> {
         state
     }
 
-    fn runner(&self, change: impl FnOnce(&mut ConfigOptions)) -> Runner {
-        let mut state = self.state();
-        change(state.config_mut().options_mut());
-        Runner::new(self.tables.storage.resources.clone(), state)
-    }
-
     /// The rows that `work` writes, each with its unit's key.
-    fn rows(&self, work: &Work) -> Result<LogicalPlan> {
+    fn rows(&self, work: &Work, slice: Slice) -> Result<LogicalPlan> {
         let keys = UnitKeys { tables: self.tables, has_unique_parents: work.has_unique_parents };
         let mut rows = scan_of(work.name, Arc::clone(&work.new_files))?;
         if !work.redone.is_empty() {
@@ -228,23 +221,36 @@ impl<'a> Builder<'a> {
             let redone = scan_of(work.name, Arc::new(files))?.project(own)?;
             rows = rows.union(redone.build()?)?.alias(TableReference::bare(work.name))?;
         }
-        keys.attached_to(work.name, rows)
+        keys.attached_to(work.name, rows, slice)
     }
 
-    async fn arranged(&self, work: &Work<'_>, runner: Runner) -> Result<Vec<ChunkStream>> {
-        let plan = self.rows(work)?;
+    /// Reads the rows once for each of so many `slices`.
+    async fn arranged(&self, work: &Work<'_>, slices: u64) -> Result<Vec<ChunkStream>> {
+        let plan = self.rows(work, Slice::ALL)?;
         let schema = Arc::clone(plan.schema().inner());
         let key = key_columns(work.name, &schema, &self.tables.policy)?.unwrap_or_default();
         let width = work.new_files.schema.fields().len();
-        let counted = |rows: SendableRecordBatchStream| -> SendableRecordBatchStream {
-            let progress = Arc::clone(&self.progress);
-            let rows = rows.inspect_ok(move |batch| progress.advance(batch.num_rows() * width));
-            Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), rows))
+        let runner = Runner::new(self.tables.storage.resources.clone(), self.state());
+        let partitions = if slices == 1 {
+            runner.run_partitions(&plan).await?.into_iter().map(StreamExt::boxed).collect()
+        } else {
+            let plans = (0..slices).map(|index| self.rows(work, Slice { index, count: slices }));
+            let run = move |plan: LogicalPlan| {
+                let runner = runner.clone();
+                async move {
+                    Ok::<_, DataFusionError>(stream::select_all(
+                        runner.run_partitions(&plan).await?,
+                    ))
+                }
+            };
+            vec![stream::iter(plans.collect::<Result<Vec<_>>>()?).then(run).try_flatten().boxed()]
         };
-        let partitions = runner.run_partitions(&plan).await?.into_iter().map(counted).collect();
-        Ok(Arranger::new(schema, key, self.buckets, self.state().task_ctx())
-            .arrange(partitions)
-            .await?)
+        let counted = |rows: Rows| {
+            let progress = Arc::clone(&self.progress);
+            rows.inspect_ok(move |batch| progress.advance(batch.num_rows() * width)).boxed()
+        };
+        let arranger = Arranger::new(schema, key, self.buckets, self.state().task_ctx());
+        Ok(arranger.arrange(partitions.into_iter().map(counted).collect()).await?)
     }
 }
 
