@@ -10,7 +10,6 @@ use pac_common::columns::{batch, counts, flags, texts};
 use pac_common::{Result, invalid};
 use pac_storage::layout::FOLDER;
 
-use super::show::Needed;
 use crate::context::Context;
 use crate::layouts::{Builder, CopyState, default_buckets, tables_of};
 use crate::outcome::Outcome;
@@ -93,12 +92,12 @@ pub async fn drop_layout(context: &Context, name: &str) -> Result<Outcome> {
     context.commit(remove).await
 }
 
-pub async fn show_layouts(context: &Context, needed: Needed) -> Result<RecordBatch> {
-    let layouts = &context.catalog.layouts;
+/// It lists the files of each layout's tables.
+pub async fn show_layouts(context: &Context) -> Result<RecordBatch> {
     let tables = tables(context)?;
     let mut fresh = Vec::new();
-    for unit in layouts.keys() {
-        let mut is_fresh = needed == Needed::Rows;
+    for unit in context.catalog.layouts.keys() {
+        let mut is_fresh = true;
         for name in tables_of(unit, &tables) {
             is_fresh = is_fresh
                 && matches!(
@@ -108,6 +107,16 @@ pub async fn show_layouts(context: &Context, needed: Needed) -> Result<RecordBat
         }
         fresh.push(is_fresh);
     }
+    layouts_as_rows(context, fresh)
+}
+
+/// The columns of SHOW LAYOUTS, with rows that mean nothing.
+pub fn layout_columns(context: &Context) -> Result<RecordBatch> {
+    layouts_as_rows(context, vec![false; context.catalog.layouts.len()])
+}
+
+fn layouts_as_rows(context: &Context, fresh: Vec<bool>) -> Result<RecordBatch> {
+    let layouts = &context.catalog.layouts;
     let warehouse = &context.engine.storage.resources.warehouse.location.text;
     let location = format!("{}/{FOLDER}", warehouse.trim_end_matches('/'));
     batch([

@@ -10,7 +10,7 @@ use pac_sql::policy::Link;
 
 use super::budgets::{show_budgets, show_privacy_budgets};
 use super::check_privacy::{check_privacy, no_faults};
-use super::layouts::show_layouts;
+use super::layouts::{layout_columns, show_layouts};
 use crate::context::Context;
 use crate::information_schema::{TableInfo, visible_tables};
 use crate::statement::Show;
@@ -66,7 +66,8 @@ pub async fn show(context: &Context, show: &Show, needed: Needed) -> Result<Reco
             ])
         }
         Show::Executors => show_executors(context).await,
-        Show::Layouts => show_layouts(context, needed).await,
+        Show::Layouts if needed == Needed::Columns => layout_columns(context),
+        Show::Layouts => show_layouts(context).await,
         Show::Queries => show_queries(context),
         Show::Audit(_) if needed == Needed::Columns => show_audit(context, 1).await,
         Show::Audit(count) => show_audit(context, *count).await,
