@@ -20,7 +20,7 @@ pub struct ScaleOptions {
     executors: Vec<usize>,
     #[arg(long, value_delimiter = ',', default_value = "Q1,Q5,Q6,Q12")]
     queries: Vec<String>,
-    /// Read the private tables from a layout
+    /// Read the private tables from a layout. The peak then includes making it
     #[arg(long)]
     layout: bool,
     /// Timed runs of each query; the median counts
@@ -84,6 +84,7 @@ pub async fn run(options: &ScaleOptions) -> Result<Report> {
                     database.create_layout(&workload).await?;
                 }
                 let mut session = database.session(&[setting]).await?;
+                let shuffled_before = shuffle_bytes(session.as_ref()).await?;
                 let mut seconds = 0.0;
                 for (_, query) in
                     workload.queries.iter().filter(|(name, _)| options.queries.contains(name))
@@ -99,7 +100,9 @@ pub async fn run(options: &ScaleOptions) -> Result<Report> {
                 results.push([
                     seconds,
                     peak / MIB,
-                    shuffle_bytes(session.as_ref()).await? / options.runs as f64 / MIB,
+                    (shuffle_bytes(session.as_ref()).await? - shuffled_before)
+                        / options.runs as f64
+                        / MIB,
                 ]);
                 bar.inc(1);
             }
