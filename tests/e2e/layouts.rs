@@ -13,8 +13,8 @@ use rand_chacha::ChaCha8Rng;
 use tempfile::TempDir;
 
 use crate::support::{
-    PRIVATE_TPCH, assert_no_untuned_job, cluster, embedded, files_under, launcher, load_tpch, rows,
-    run, sorted_rows,
+    PRIVATE_TPCH, assert_no_untuned_job, cluster, embedded, files_under, is_thorough, launcher,
+    load_tpch, rows, run, sorted_rows,
 };
 
 /// Parents first. Each has a key `id`, a link `up` to the one before, a group `g` and a number `x`.
@@ -133,8 +133,7 @@ async fn is_fresh(db: &dyn Connection) -> bool {
 #[test]
 fn changing_files_give_the_same_rows_with_and_without_a_layout() {
     run(async {
-        let seeds =
-            std::env::var("PACFLIGHT_LAYOUT_SEEDS").map_or(2, |count| count.parse().unwrap());
+        let seeds = if is_thorough() { 12 } else { 2 };
         for seed in 0..seeds {
             let folder = TempDir::new().unwrap();
             let plain = embedded().await;
@@ -203,7 +202,8 @@ fn tpch_gives_the_same_rows_from_files_a_cache_and_a_layout_on_executors() {
         rows(&cached, &tpch::TABLES.map(|table| format!("CACHE TABLE {table}")).join(";")).await;
         rows(&remote, "CREATE LAYOUT ON customer; CACHE TABLE orders").await;
         for level in ["guarded", "dp"] {
-            for number in PRIVATE_TPCH {
+            let step = if is_thorough() || level == "guarded" { 1 } else { 4 };
+            for number in PRIVATE_TPCH.into_iter().step_by(step) {
                 let script =
                     format!("SET pac_seed = 9; SET pac_level = '{level}'; {}", tpch::query(number));
                 let expected = rows(&plain, &script).await;

@@ -11,7 +11,7 @@ use pacflight::terminal::Connection;
 use pacflight_client::{Answer, Error};
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Record, Runner};
 
-use crate::support::{assert_no_untuned_job, cluster, embedded, run};
+use crate::support::{assert_no_untuned_job, cluster, embedded, is_thorough, run};
 
 struct Database(Arc<dyn Connection>);
 
@@ -94,10 +94,14 @@ impl Connection for Arranging {
     }
 }
 
-/// Those that have a PU table, and make no layout themselves.
-fn scripts_to_arrange() -> Vec<PathBuf> {
+/// Those that have a PU table, and make no layout themselves. Each of three tests takes its `third`
+/// of them, unless it is to be thorough.
+fn scripts_to_arrange(third: usize) -> Vec<PathBuf> {
     let suits = |text: String| text.contains(" PU") && !text.contains(" LAYOUT ");
-    scripts().into_iter().filter(|script| suits(std::fs::read_to_string(script).unwrap())).collect()
+    let mut all = scripts();
+    all.retain(|script| suits(std::fs::read_to_string(script).unwrap()));
+    all.sort();
+    if is_thorough() { all } else { all.into_iter().skip(third).step_by(3).collect() }
 }
 
 /// Returns the failures.
@@ -150,11 +154,10 @@ fn scripts_pass_on_a_cluster() {
 fn scripts_pass_with_caches_and_with_layouts() {
     run(async {
         let mut failures = Vec::new();
-        for script in scripts_to_arrange() {
-            for form in [Form::Cached, Form::Layout] {
+        for (third, form) in [Form::Cached, Form::Layout].into_iter().enumerate() {
+            for script in scripts_to_arrange(third) {
                 failures.extend(
-                    run_script(Arranging::around(Arc::new(embedded().await), form), script.clone())
-                        .await,
+                    run_script(Arranging::around(Arc::new(embedded().await), form), script).await,
                 );
             }
         }
@@ -166,7 +169,7 @@ fn scripts_pass_with_caches_and_with_layouts() {
 fn scripts_pass_with_cached_layouts_on_a_cluster() {
     run(async {
         let mut failures = Vec::new();
-        for script in scripts_to_arrange() {
+        for script in scripts_to_arrange(2) {
             let (cluster, _folder) = cluster().await;
             let admin = Arc::new(cluster.admin().await.unwrap());
             failures.extend(

@@ -20,6 +20,11 @@ pub fn run(test: impl Future<Output = ()> + Send + 'static) {
     }
 }
 
+/// Whether the tests that take a sample are to take all.
+pub fn is_thorough() -> bool {
+    std::env::var_os("PACFLIGHT_THOROUGH").is_some()
+}
+
 /// Says that a test is skipped, or fails it in CI.
 pub fn skip(reason: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "{reason}");

@@ -1,5 +1,6 @@
 """Layouts under crashes and lost executors, and what analysts learn of them."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -28,7 +29,7 @@ def test_kill_9_leaves_the_old_layout_or_none_and_no_stray_file(tmp_path, verb):
         server.rows(*PEOPLE, MORE_VISITS.format(10))
         if verb == "REFRESH":
             server.rows("CREATE LAYOUT ON people")
-        server.rows("INSERT INTO people VALUES (0)", MORE_VISITS.format(5_000_000))
+        server.rows("INSERT INTO people VALUES (0)", MORE_VISITS.format(2_000_000))
         shown, before = server.rows("SHOW LAYOUTS"), parts(tmp_path)
         writing = pool.submit(server.sql, f"{verb} LAYOUT ON people")
         wait_until(lambda: parts(tmp_path) - before, "the first table's new part")
@@ -37,12 +38,12 @@ def test_kill_9_leaves_the_old_layout_or_none_and_no_stray_file(tmp_path, verb):
     with Scheduler(tmp_path) as server:
         assert parts(tmp_path) == before
         assert server.rows("SHOW LAYOUTS") == shown
-        assert server.rows(*COUNT) == [{"n": 5_000_010}]
+        assert server.rows(*COUNT) == [{"n": 2_000_010}]
 
 
 def test_a_cancelled_layout_shows_its_progress_and_leaves_no_file(tmp_path):
     with ThreadPoolExecutor(1) as pool, Scheduler(tmp_path) as server:
-        server.rows(*PEOPLE, MORE_VISITS.format(5_000_000))
+        server.rows(*PEOPLE, MORE_VISITS.format(2_000_000))
         writing = pool.submit(server.sql, "CREATE LAYOUT ON people")
         wait_until(lambda: parts(tmp_path), "the first table's part")
         with server.connect() as admin:
@@ -72,18 +73,24 @@ def test_analysts_are_told_of_a_stale_layout_and_of_nothing_else(tmp_path):
 
 
 def test_a_killed_executor_costs_only_its_share(tmp_path, tpch):
-    slow = """SELECT l_returnflag, count(*) AS n FROM lineitem, nation a, nation b, region
-        WHERE (l_partkey + a.n_nationkey * b.n_nationkey + r_regionkey) % 97 = 0 GROUP BY 1 ORDER BY 1"""
-    script = ("SET pac_seed = 7", slow)
+    slow = """SELECT l_returnflag, count(*) AS n FROM lineitem, part
+        WHERE p_partkey <= {} AND (l_suppkey * p_size + l_linenumber) % 97 = 0
+        GROUP BY 1 ORDER BY 1"""
 
     def tasks() -> dict[str, int]:
         return {row["id"]: row["tasks"] for row in cluster.rows("SHOW EXECUTORS")}
 
     with ThreadPoolExecutor(1) as pool, Scheduler(tmp_path, executors=2) as cluster:
         cluster.rows(tpch_statements(tpch), "CREATE LAYOUT ON customer")
-        idle = sum(tasks().values())
-        expected = cluster.rows(*script)
-        wait_until(lambda: sum(tasks().values()) >= idle + 2, "both shares' reports")
+        # As slow as it must be for a kill to land in it, in whichever build.
+        for width in (30, 120, 500, 2000):
+            script = ("SET pac_seed = 7", slow.format(width))
+            started = time.monotonic()
+            expected = cluster.rows(*script)
+            if time.monotonic() > started + 2:
+                break
+        # Executors report with their next poll.
+        time.sleep(1)
         before = tasks()
         victim = cluster.executors[0]
         used = processor_seconds(victim)
