@@ -7,9 +7,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, UInt64Array};
-use arrow::compute::{concat_batches, take};
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::array::{RecordBatch, UInt32Array, UInt64Array};
+use arrow::compute::{concat_batches, take_arrays};
+use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
@@ -21,7 +21,7 @@ use datafusion::physical_plan::spill::spill_pool::{SpillPoolSink, spsc_channel};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use pac_sql::functions::bucket_hashes;
-use pac_storage::chunks::CHUNK_ROWS;
+use pac_storage::chunks::{CHUNK_ROWS, compact};
 use parking_lot::Mutex;
 
 /// Each has a file open once it has spilled.
@@ -58,6 +58,7 @@ pub struct Arranger {
 }
 
 /// The rows of some neighbouring buckets.
+#[derive(Default)]
 struct Pile {
     /// `None` for the rows without a unit.
     buckets: Option<Range<u32>>,
@@ -69,18 +70,8 @@ struct Pile {
 
 /// These rows of `batch`, in buffers of their own.
 fn copy_of(batch: &RecordBatch, rows: &UInt32Array) -> Result<RecordBatch> {
-    let copy = |column: &ArrayRef| -> Result<ArrayRef> {
-        let own = take(column, rows, None)?;
-        Ok(match own.data_type() {
-            DataType::Utf8View => Arc::new(own.as_string_view().gc()),
-            DataType::BinaryView => Arc::new(own.as_binary_view().gc()),
-            _ => own,
-        })
-    };
-    Ok(RecordBatch::try_new(
-        batch.schema(),
-        batch.columns().iter().map(copy).collect::<Result<_>>()?,
-    )?)
+    let columns = take_arrays(batch.columns(), rows, None)?.into_iter().map(compact);
+    Ok(RecordBatch::try_new(batch.schema(), columns.collect())?)
 }
 
 impl Arranger {
@@ -164,7 +155,7 @@ impl Arranger {
             .clone()
             .step_by(width as usize)
             .map(|first| Some(first..buckets.end.min(first + width)));
-        let pile = |buckets| Mutex::new(Pile { buckets, held: Vec::new(), file: None, bytes: 0 });
+        let pile = |buckets| Mutex::new(Pile { buckets, ..Pile::default() });
         let piles: Arc<Vec<Mutex<Pile>>> =
             Arc::new([None].into_iter().chain(ranges).map(pile).collect());
         let deal_partition = |rows: Rows| {
@@ -192,13 +183,7 @@ impl Arranger {
         for task in partitions.into_iter().map(deal_partition).collect::<Vec<_>>() {
             task.await.map_err(pac_common::Error::from)??;
         }
-        let taken = |pile: &Mutex<Pile>| {
-            std::mem::replace(
-                &mut *pile.lock(),
-                Pile { buckets: None, held: Vec::new(), file: None, bytes: 0 },
-            )
-        };
-        Ok(piles.iter().rev().map(taken).collect())
+        Ok(piles.iter().rev().map(|pile| std::mem::take(&mut *pile.lock())).collect())
     }
 
     fn put(&self, pile: &mut Pile, batch: RecordBatch) -> Result<()> {

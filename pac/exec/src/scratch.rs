@@ -45,7 +45,7 @@ impl Scratch {
         self.files.lock().push(path.clone());
         let rows = futures::stream::iter(batches.clone().into_iter().map(Ok));
         match write_parquet(Upload::new(&warehouse.store, &path), Arc::clone(&schema), rows).await {
-            // These rows are paid for, and a plan can still hold them.
+            // The query has been charged, and a plan can still hold these rows.
             Err(Error::Full(_)) if bytes <= MAX_PLAN_BYTES => {
                 return Ok(Arc::new(MemTable::try_new(schema, vec![batches])?));
             }

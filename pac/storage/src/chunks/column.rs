@@ -37,8 +37,8 @@ fn is_ordered(data_type: &DataType) -> bool {
         && !matches!(data_type, DataType::Interval(_))
 }
 
-/// Views would keep whole pages of the file alive.
-fn compact(array: ArrayRef) -> ArrayRef {
+/// `array` in buffers of its own. Views would keep whole pages of the file alive.
+pub fn compact(array: ArrayRef) -> ArrayRef {
     match array.data_type() {
         DataType::Utf8View => Arc::new(array.as_string_view().gc()),
         DataType::BinaryView => Arc::new(array.as_binary_view().gc()),

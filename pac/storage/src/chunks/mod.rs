@@ -12,7 +12,7 @@ mod table;
 mod whole;
 mod wire;
 
-pub use column::Column;
+pub use column::{Column, compact};
 pub use kept::KeptColumns;
 pub use key_set::{KeySet, KeySlots, key_words, suits_key_set};
 pub use provider::{ChunkSource, ChunkTable, Reading};
