@@ -38,6 +38,11 @@ class Lanes:
     is_private: bool = True
 
 
+def form_of(data: Dataset) -> int:
+    """0 for files, 1 for a cache and 2 for a layout."""
+    return sum(len(table.records) for table in data.values()) // 3 % 3
+
+
 class Subject:
     """A scheduler with its executors, which is started afresh if one of them breaks down."""
 
@@ -89,7 +94,7 @@ class Subject:
 
     def arrange(self, data: Dataset) -> None:
         """Leaves the tables as files, caches them or lays them out, as their rows decide."""
-        form = sum(len(table.records) for table in data.values()) % 3
+        form = form_of(data)
         if fetch(self.for_exact, "SHOW LAYOUTS"):
             fetch(self.for_exact, "DROP LAYOUT ON u")
         is_cached = form == 1

@@ -16,7 +16,7 @@ from tests.differential.judge import Verdict, Way
 from tests.differential.postgres import find_programs
 from tests.differential.render import render
 from tests.differential.runner import Options, generate, run
-from tests.differential.subjects import Lanes, Subject
+from tests.differential.subjects import Lanes, Subject, form_of
 
 QUERIES = 300
 LEAST_SHARE_COMPARED = {Way.EMBEDDED: 0.6, Way.CLUSTER: 0.6, Way.PRIVATE: 1 / 3}
@@ -32,6 +32,7 @@ def test_generated_queries_get_the_answers_of_both_references(postgres: Path) ->
     report = run(Options(range(QUERIES), shrink=1, attempts=40), postgres)
     summary = report.summary(most_shapes=10)
     assert report.done == QUERIES
+    assert {form_of(generate(1, n).data) for n in range(QUERIES)} == {0, 1, 2}
     assert not report.failed, "\n\n".join([*report.scripts(), summary])
     assert not report.untuned_jobs, summary
     for way, share in LEAST_SHARE_COMPARED.items():
