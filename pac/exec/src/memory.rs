@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use datafusion::common::{Result, resources_err};
@@ -26,11 +27,23 @@ pub(crate) struct Pool {
     bytes: usize,
     own: GreedyMemoryPool,
     whole: Option<Arc<dyn MemoryPool>>,
+    /// What all sorts hold. Each needs about as much again to merge it, and cannot spill that.
+    sorting: AtomicUsize,
+}
+
+fn is_sort(reservation: &MemoryReservation) -> bool {
+    reservation.consumer().name().starts_with("ExternalSorter[")
 }
 
 impl Pool {
     pub fn new(bytes: usize, whole: Option<Arc<dyn MemoryPool>>) -> Self {
-        Self { bytes, own: GreedyMemoryPool::new(bytes), whole }
+        Self { bytes, own: GreedyMemoryPool::new(bytes), whole, sorting: AtomicUsize::new(0) }
+    }
+
+    fn note_growth(&self, reservation: &MemoryReservation, bytes: usize) {
+        if is_sort(reservation) {
+            self.sorting.fetch_add(bytes, Relaxed);
+        }
     }
 }
 
@@ -67,11 +80,15 @@ impl MemoryPool for Pool {
 
     fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
         self.own.grow(reservation, bytes);
+        self.note_growth(reservation, bytes);
         self.whole.iter().for_each(|whole| whole.grow(reservation, bytes));
     }
 
     fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
         self.own.shrink(reservation, bytes);
+        if is_sort(reservation) {
+            self.sorting.fetch_sub(bytes, Relaxed);
+        }
         self.whole.iter().for_each(|whole| whole.shrink(reservation, bytes));
     }
 
@@ -79,15 +96,18 @@ impl MemoryPool for Pool {
         // A sort that took all would still hold it while the next one starts. So an operator that
         // can spill leaves as much free as it has.
         let free = self.bytes.saturating_sub(self.own.reserved());
+        let for_merges = if is_sort(reservation) { 2 * self.sorting.load(Relaxed) } else { 0 };
         if reservation.consumer().can_spill()
             && reservation.size() > 0
-            && reservation.size() + 2 * bytes > free
+            && reservation.size() + 2 * bytes + for_merges > free
         {
             return resources_err!("{} has its share of the memory", reservation.consumer().name());
         }
         self.own.try_grow(reservation, bytes)?;
         let of_whole = self.whole.iter().try_for_each(|whole| whole.try_grow(reservation, bytes));
-        of_whole.inspect_err(|_| self.own.shrink(reservation, bytes))
+        of_whole.inspect_err(|_| self.own.shrink(reservation, bytes))?;
+        self.note_growth(reservation, bytes);
+        Ok(())
     }
 
     fn reserved(&self) -> usize {

@@ -15,6 +15,9 @@ use crate::memory::Pool;
 /// statement's nesting, it rules out an overflow.
 pub const STACK_BYTES: usize = 256 << 20;
 
+/// The most spilled files that a sort merges at once. It would otherwise take all free memory.
+const MERGED_FILES: usize = 16;
+
 /// A runtime whose threads have that stack.
 pub fn threads() -> std::io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()
@@ -39,6 +42,7 @@ pub fn runtime(
     let pool = Pool::new(memory_limit / 10 * 7, None);
     let mut builder = RuntimeEnvBuilder::new()
         .with_object_store_registry(stores)
+        .with_max_spill_merge_fan_in(MERGED_FILES)
         .with_memory_pool(Arc::new(pool));
     if let Some(folder) = spill_dir {
         builder = builder.with_temp_file_path(folder);
