@@ -2,6 +2,7 @@
 
 The folder has `policy.sql`, `queries/*.sql`, and `verdicts.tsv` with each query's `key_columns`.
 A query's error is the median over its exact cells and the runs. A missing or NULL cell counts as 1.
+It also counts how many exact values lie within two error bars of the private ones.
 """
 
 import argparse
@@ -76,6 +77,22 @@ def errors_by_column(
     return errors
 
 
+def within_two_bars(
+    exact: list[Row], answers: list[list[Row]], keys: int
+) -> list[bool]:
+    """For each private value that has an error bar and an exact value."""
+    columns = [*max(exact, key=len)]
+    truth = {tuple(row.get(key) for key in columns[:keys]): row for row in exact}
+    covered = []
+    for row in (row for answer in answers for row in answer):
+        right = truth.get(tuple(row.get(key) for key in columns[:keys]), {})
+        for column in columns[keys:]:
+            match right.get(column), row.get(column), row.get(f"{column}_stddev"):
+                case int() | float() as true, int() | float() as given, float() as bar:
+                    covered.append(abs(given - true) <= 2 * bar)
+    return covered
+
+
 def percent(errors: Iterable[float]) -> float:
     known = [error for error in errors if not math.isnan(error)]
     return 100 * median(known) if known else math.nan
@@ -94,6 +111,7 @@ def main() -> None:
     with (arguments.workload / "verdicts.tsv").open() as file:
         verdicts = list(csv.DictReader(file, delimiter="\t"))
     medians: dict[str, list[float]] = {level: [] for level in arguments.levels}
+    covered: dict[str, list[bool]] = {level: [] for level in arguments.levels}
     with tempfile.TemporaryDirectory() as folder:
         database = Database(arguments.binary, folder)
         database.declare(arguments.workload, arguments.data)
@@ -104,13 +122,18 @@ def main() -> None:
             for level in arguments.levels:
                 try:
                     answers = database.answers(
-                        f"SET pac_level = '{level}'", query, arguments.runs
+                        f"SET pac_level = '{level}'; SET pac_stddev = true",
+                        query,
+                        arguments.runs,
                     )
                 except RuntimeError as failure:
                     print(name, level, str(failure).strip()[:100], sep="\t")
                     continue
                 exact = exact or database.run("SET pac_output = 'exact'", query)
-                errors = errors_by_column(exact, answers, int(verdict["key_columns"]))
+                keys = int(verdict["key_columns"])
+                errors = errors_by_column(exact, answers, keys)
+                within = within_two_bars(exact, answers, keys)
+                covered[level] += within
                 overall = percent(error for own in errors.values() for error in own)
                 medians[level].append(overall / 100)
                 columns = (
@@ -120,13 +143,15 @@ def main() -> None:
                     name,
                     level,
                     f"{overall:.2f}",
+                    f"{sum(within)} of {len(within)} within two bars",
                     ", ".join(columns),
                     sep="\t",
                     flush=True,
                 )
     for level, all_queries in medians.items():
         print(
-            f"{level}: {len(all_queries)} queries run, with a median error of {percent(all_queries):.2f}%"
+            f"{level}: {len(all_queries)} queries run, with a median error of {percent(all_queries):.2f}%;"
+            f" {sum(covered[level])} of {len(covered[level])} values lie within two bars"
         )
 
 

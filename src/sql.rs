@@ -92,6 +92,10 @@ async fn work(
     let printer = Printer { format, timing: false };
     let interruption = inputs::interruption();
     let run_all = async {
+        if format == OutputFormat::Table {
+            // If the server is in trouble, the user's own statement will say so.
+            drop(printer.choose_error_bars(connection).await);
+        }
         for sql in scripts.iter().flat_map(|script| split(script).all()) {
             printer.run(connection, sql).await?;
         }

@@ -164,6 +164,17 @@ async fn progress(connection: &dyn Connection) -> Option<f64> {
 }
 
 impl Printer {
+    /// Asks for the safe error bars if it prints tables, where they add no column, and else gives
+    /// them up. A user's own choice of all bars stays.
+    pub async fn choose_error_bars(&self, connection: &dyn Connection) -> Result<(), Error> {
+        let setting = connection.rows("SHOW pac_stddev").await?.concat();
+        match (self.format == OutputFormat::Table, setting.last().map(String::as_str)) {
+            (true, Some("false")) => connection.rows("SET pac_stddev = 'safe'").await.map(drop),
+            (false, Some("safe")) => connection.rows("RESET pac_stddev").await.map(drop),
+            _ => Ok(()),
+        }
+    }
+
     /// Prints a statement's rows, and then its timing and its footer.
     pub async fn run(&self, connection: &dyn Connection, sql: &str) -> Result<(), Error> {
         let started = Instant::now();
@@ -222,7 +233,7 @@ impl Printer {
             }
         }
         if self.format == OutputFormat::Table {
-            text = table::of_result(&schema, table_rows, &answer.receipt).into_bytes();
+            text = table::of_result(&schema, table_rows).into_bytes();
         }
         emit(&text).map(|_| count)
     }

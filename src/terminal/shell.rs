@@ -94,7 +94,12 @@ pub async fn shell(connection: &dyn Connection, format: OutputFormat) -> Result<
     let mut printer = Printer { format, timing: true };
     let mut text = String::new();
     eprintln!("pacflight {}. \\? gives help, and \\q quits.", env!("CARGO_PKG_VERSION"));
+    let mut last_format = None;
     loop {
+        if last_format.replace(printer.format) != Some(printer.format) {
+            // The shell works without them.
+            drop(printer.choose_error_bars(connection).await);
+        }
         let line =
             match editor.readline(if text.is_empty() { "pacflight> " } else { "       ... " }) {
                 Ok(line) => line,

@@ -2,7 +2,7 @@
 
 use arrow::datatypes::Schema;
 use comfy_table::{CellAlignment, Table};
-use pacflight_client::Receipt;
+use pac_common::ERROR_BAR;
 
 /// What a table says of one column.
 pub struct Heading {
@@ -11,8 +11,8 @@ pub struct Heading {
     pub is_numeric: bool,
 }
 
-/// A result as a table. If it is noised, `NAME_stddev` is shown as ± beside `NAME`.
-pub fn of_result(schema: &Schema, mut rows: Vec<Vec<String>>, receipt: &Receipt) -> String {
+/// A result as a table. An error bar is shown as ± beside its value.
+pub fn of_result(schema: &Schema, mut rows: Vec<Vec<String>>) -> String {
     let mut columns: Vec<Heading> = schema
         .fields()
         .iter()
@@ -21,10 +21,8 @@ pub fn of_result(schema: &Schema, mut rows: Vec<Vec<String>>, receipt: &Receipt)
             is_numeric: field.data_type().is_numeric(),
         })
         .collect();
-    for index in (1..columns.len()).rev().filter(|_| receipt.level.is_some()) {
-        if columns[index].title.strip_suffix("_stddev") != Some(&columns[index - 1].title) {
-            continue;
-        }
+    let is_bar = |&index: &usize| schema.field(index).metadata().contains_key(ERROR_BAR);
+    for index in (1..columns.len()).rev().filter(is_bar) {
         columns.remove(index);
         for row in &mut rows {
             let stddev = row.remove(index);

@@ -214,6 +214,13 @@ class Expressions(ABC):
             elif isinstance(counted, Column) and counted.alias and self.chance(0.03):
                 counted = Column(Type.INT, counted.alias, "*")
             return Aggregate(type, "count", (counted,))
+        if type is Type.INT and self.chance(0.08):
+            return call("count_if", Type.BOOL)
+        if type in SUMMABLE and not self.private and self.chance(0.08):
+            # A function of the key, so that ties cannot show.
+            key = self.argument(type, rows)
+            value = Op(type, "{0} * {0}", (key,), Level.MULTIPLY)
+            return Aggregate(type, self.choose("arg_[min;max]"), (value, key))
         if type in SUMMABLE:
             return call("[sum;sum;sum;min;max]", type)
         if type is Type.ROUNDED and self.chance(0.85):
@@ -249,7 +256,7 @@ class Expressions(ABC):
 
         keys = [expr for expr in scope.local if expr.type in KEYS]
         partition = self.some_columns(scope, self.rng.choice((0, 1, 1)))
-        if keys and self.chance(0.95 if self.private else 0.3):
+        if keys and self.chance(0.8 if self.private else 0.3):
             partition = (self.rng.choice(keys),)
         sorted_by = self.some_columns(scope, self.rng.choice((0, 1, 1, 1, 2)))
         order = tuple(Sort(key, self.choose(DIRECTION)) for key in sorted_by)

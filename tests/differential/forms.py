@@ -57,6 +57,12 @@ FORMS = {
         Form("<number> [;NOT ]IN (1, 2.5[;, 0, 3, 0.1;, NULL])", Level.LIKE),
         Form(f"<text> [;NOT ][LIKE;LIKE;ILIKE] {_PATTERN}", Level.LIKE, 2),
         Form("<text> [;NOT ]LIKE <text>", Level.LIKE, 0.5),
+        Form("(<date>, <date>) OVERLAPS (<date>, <date>)", Level.OR, 0.4),
+        Form(
+            "(<int>, <int>) [;NOT ]IN (SELECT k, n FROM (VALUES (1, 1), (2, NULL), (0, 3)) r (k, n))",
+            Level.LIKE,
+            0.5,
+        ),
         Form("starts_with(<text>, <text>)", weight=0.3),
         Form("CAST(CAST(<int> AS INT) AS BOOLEAN)", weight=0.3),
         Form("['t';'false';'TRUE';'0';'yes']::boolean", Level.CAST, 0.2),
@@ -78,6 +84,13 @@ FORMS = {
         Form("extract([hour;minute] FROM <timestamp>)"),
         Form("extract([year;month;day;hour;minute] FROM <interval>)"),
         Form("date_part('[year;month;day;dow]', <date>)", weight=0.3),
+        Form("[year;quarter;month;week;day;dayofweek;isodow](<date>)", weight=0.3),
+        Form(
+            "date_diff('[year;quarter;month;week;day;hour;minute]', [<date>, <date>;<timestamp>, <timestamp>])",
+            weight=0.5,
+        ),
+        Form("width_bucket(<decimal>, [0, 3;2.5, -1;0.1, 1], [1;3;9;300])", weight=0.4),
+        Form("mod(<int>, [2;-3])", weight=0.2),
     ),
     Type.DECIMAL: (
         Form("[<decimal> + <exact>;<exact> - <decimal>]", Level.ADD, 4),
@@ -128,11 +141,21 @@ FORMS = {
         ),
         Form("CAST([<any>;<number>] AS [TEXT;VARCHAR])", weight=2),
         Form("<any>::text", Level.CAST),
+        Form(
+            "[regexp_extract(<text>, '(x)?(a)(.)?'[;, 1;, 3]);substring(<text> FROM '[a.;a(.)]')]",
+            weight=0.4,
+        ),
+        Form("strftime(<timestamp>, '[%Y-%m;%d %b %H:%M;%j %A]')", weight=0.2),
+        Form(
+            "(CAST(concat('{{\"a\": {{\"b\": ', <int>, '1}}}}') AS JSON) -> '[a;a;c]' ->> 'b')",
+            weight=0.3,
+        ),
     ),
     Type.DATE: (
         Form("<date> [+;-] [1;30;366;CAST(<int> AS INT)]", Level.ADD, 4),
         Form("CAST([<timestamp>;<timestamp>;CAST(<date> AS TEXT)] AS DATE)", weight=2),
         Form("[<timestamp>;'2024-02-29']::date", Level.CAST),
+        Form("last_day(<date>)", weight=0.3),
         Form("make_date([2024;1;9999], [1;2;12], [1;28])", weight=0.2),
     ),
     Type.TIMESTAMP: (
@@ -157,7 +180,8 @@ FORMS = {
     Type.INTERVAL: (
         Form("<timestamp> - [<timestamp>;<timestamp>;<date>]", Level.ADD, 5),
         Form("<interval> [+;-] <interval>", Level.ADD, 2),
-        Form("<interval> [*;*;/] [2;-3]", Level.MULTIPLY, 0.5),
+        Form("[<interval> [*;*;/] [2;-3;1.5];<int> * <interval>]", Level.MULTIPLY, 1.5),
+        Form("age(<timestamp>, <timestamp>)"),
         Form("- <interval>", Level.SIGN, 0.5),
     ),
 }

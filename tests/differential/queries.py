@@ -151,9 +151,9 @@ class _Queries(Sources):
         condition: Expr | None = None
         if link:
             condition = equals(self.leaf(link.type, Scope(tuple(local))), link)
-        if correlated and self.chance(0.2 if key else 1):
+        if correlated and self.chance(0.5 if key else 1):
             operator = (
-                "=" if self.private and self.chance(0.6) else self.pick(RELATIONS)
+                "=" if self.private and self.chance(0.3) else self.pick(RELATIONS)
             )
             condition = both(condition, self.relate(local, outer, operator))
         if self.private and outer and not key and ownership(source) is not Owned.NONE:
@@ -183,6 +183,8 @@ class _Queries(Sources):
         if shape in (Shape.GROUPED, Shape.TOTAL):
             return self.grouped(select, shape, types, rows)
         values = [self.item(type, rows) for type in types]
+        if select.distinct and (types[0] in KEYS or not self.private):
+            select = replace(select, on_first=self.chance(0.5))
         if shape is Shape.WINDOWED:
             values = self.with_windows(select, values, rows)
         return replace(select, items=_items(values))

@@ -88,6 +88,8 @@ class _Writer:
                 keys = zip(range(1, len(outputs(inner)) + 1), cycle(directions))
                 order = ", ".join(f"{place} {direction}" for place, direction in keys)
                 text += f" ORDER BY {order}" if order else ""
+                if limit == 2 and offset is None:
+                    return f"{text} FETCH FIRST 2 ROWS ONLY"
                 text += "" if limit is None else f" LIMIT {limit}"
                 return text + ("" if offset is None else f" OFFSET {offset}")
         raise TypeError(query)
@@ -98,7 +100,9 @@ class _Writer:
 
     def select(self, select: Select) -> str:
         items = (f"{self.expr(i.value, select)} AS {i.name}" for i in select.items)
-        text = f"SELECT {'DISTINCT ' * select.distinct}{', '.join(items)}"
+        picks = select.distinct and select.on_first
+        distinct = "DISTINCT ON (v1) " if picks else "DISTINCT " * select.distinct
+        text = f"SELECT {distinct}{', '.join(items)}"
         if select.source:
             text += f" FROM {self.source(select.source, select)}"
         if select.where:
@@ -107,6 +111,9 @@ class _Writer:
             text += f" GROUP BY {self.grouping(select)}"
         if select.having:
             text += f" HAVING {self.expr(select.having, select)}"
+        if picks:
+            order = ", ".join(f"{item.name} NULLS LAST" for item in select.items)
+            return f"SELECT * FROM ({text} ORDER BY {order}) picked"
         return text
 
     def grouping(self, select: Select) -> str:

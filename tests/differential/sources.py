@@ -14,11 +14,13 @@ from .tree import (
     Column,
     Derived,
     Expr,
+    Item,
     Join,
     Level,
     Op,
     Placement,
     Query,
+    Select,
     Source,
     Table,
     Type,
@@ -105,8 +107,8 @@ class Sources(Expressions):
         keys = [column.type for column in offered if column.type in KEYS]
         key = self.rng.choice(keys) if keys and self.chance(0.6) else None
         right: Source
-        if self.chance(0.04 if self.private else 0.12):
-            query = self.query(self.types(VALUE_TYPES, 2), tuple(offered))
+        if self.chance(0.12):
+            query = self.lateral(offered)
             right = Derived(query, self.alias("d"), Placement.LATERAL)
             if self.chance(0.5):
                 return Join("CROSS", left, right)
@@ -124,6 +126,16 @@ class Sources(Expressions):
             if self.spend(0.15):
                 right = self.join(right, self.table(PUBLIC))
         return self.join(left, right)
+
+    def lateral(self, offered: Sequence[Column]) -> Query:
+        """A query that reads the row to its left, or unnests a list of its values."""
+        if self.chance(0.6):
+            return self.query(self.types(VALUE_TYPES, 2), tuple(offered))
+        values = tuple(self.leaf(Type.INT, Scope(tuple(offered))) for _ in range(2))
+        items = Op(
+            Type.INT, "unnest(CASE WHEN {0} > 0 THEN ARRAY[{0}, {1}] END)", values
+        )
+        return Select((Item("v1", items),))
 
     def join(self, left: Source, right: Source) -> Join:
         if self.chance(0.3) and len(members(left)) == 1:

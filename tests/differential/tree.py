@@ -143,6 +143,8 @@ class Select(Query):
     sets: str = ""
     having: Expr | None = None
     distinct: bool = False
+    # With `distinct`: DISTINCT ON the first item, which keeps the least row of each value.
+    on_first: bool = False
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ from .tree import (
     Source,
     Table,
     Type,
+    Window,
     both,
     bottom_up,
     children,
@@ -135,6 +136,8 @@ def _double_if_pooled(node: Node) -> Node:
     if not isinstance(node, Select) or not node.source or _outer_units(node):
         return node
     owned = ownership(node.source)
+    if owned is not Owned.NONE and (not is_grouped(node) or not _pools(node)):
+        node = _double_windows(node, owned)
     if not is_grouped(node):
         return node
     if owned is Owned.NONE:
@@ -150,6 +153,26 @@ def _double_if_pooled(node: Node) -> Node:
     return _map_aggregates(
         replace(node, source=source), lambda call: _double(call, has_unit)
     )
+
+
+def _double_windows(node: N, owned: Owned) -> N:
+    """Doubles the counts and sums over partitions that span units."""
+
+    def change(child: Node) -> Node:
+        if isinstance(child, Query | Source):
+            return child
+        if not isinstance(child, Window):
+            return _double_windows(child, owned)
+        if any(key.type in KEYS for key in child.partition):
+            return child
+        if owned is Owned.SOME:
+            raise NoPlainQueryError("only some rows of a window are halved")
+        is_total = child.call.startswith(("count", "sum"))
+        return (
+            Op(child.type, "2 * {0}", (child,), Level.MULTIPLY) if is_total else child
+        )
+
+    return map_children(node, change)
 
 
 def _has_plain_weights(call: Aggregate, select: Select) -> bool:
@@ -184,7 +207,7 @@ def _map_aggregates(node: N, replace_call: Callable[[Aggregate], Expr]) -> N:
 
 
 def _double(call: Aggregate, has_unit: Expr | None) -> Expr:
-    if call.function not in ("count", "sum"):
+    if call.function not in ("count", "count_if", "sum"):
         return call
     twice = Op(call.type, "(2 * {0})", (call,))
     if has_unit:

@@ -146,7 +146,7 @@ impl Runner for Recorder {
 
 #[async_trait]
 impl Ledger for Recorder {
-    async fn charge(&self, _: u64, _: Option<&Claim>) -> Result<Payment> {
+    async fn charge(&self, _: u64, _: &[Claim]) -> Result<Payment> {
         Ok(Payment { privacy: Default::default(), cells_left: None })
     }
 }

@@ -37,7 +37,7 @@ const ADDED: i64 = 99;
 const FLOATS: [f64; 10] = [0.1, 0.2, 0.3, 1e16, -1e16, 0.0, -0.0, 7.0, f64::NAN, f64::INFINITY];
 
 /// Each gives the columns `unit`, `k`, `n` and `x`.
-const SOURCES: [&str; 21] = [
+const SOURCES: [&str; 29] = [
     // DataFusion takes `x` for a constant, though it has both zeros.
     "SELECT parent unit, CAST(nth_value(x, 1) AS TEXT) k, count(*) n, 1e0 x FROM orders WHERE x = 0 GROUP BY 1",
     "SELECT parent unit, k, row_number() OVER (PARTITION BY parent, CAST(x AS TEXT) ORDER BY n) n, x FROM orders WHERE x = 0",
@@ -61,6 +61,14 @@ const SOURCES: [&str; 21] = [
     "SELECT o.parent unit, o.k, c.n, o.x FROM codes c FULL JOIN orders o ON c.k = o.k AND c.n = o.n",
     "SELECT parent unit, k, n, x FROM orders WHERE n > (SELECT avg(n) FROM people)",
     "SELECT id unit, k, 100 / n n, (SELECT o.x FROM orders o WHERE o.parent = p.id AND o.n = 1) x FROM people p",
+    "SELECT DISTINCT ON (parent) parent unit, k, n, x FROM orders ORDER BY parent, n",
+    "SELECT parent unit, k, i n, x FROM orders, UNNEST(make_array(n, id % 3, 7)) t(i)",
+    "SELECT id unit, k, t.n, t.x FROM people p, LATERAL (SELECT count(*) n, sum(x) x FROM orders o WHERE o.parent = p.id AND o.n <= p.n) t",
+    "SELECT parent unit, k, (SELECT c.n FROM codes c WHERE c.id > o.n ORDER BY c.id LIMIT 1) n, x FROM orders o",
+    "SELECT parent unit, k, ntile(3) OVER (ORDER BY n DESC) n, x FROM orders",
+    "SELECT id unit, k, n, percent_rank() OVER (ORDER BY x) x FROM people",
+    "SELECT parent unit, k, n, x - avg(n) OVER (PARTITION BY k) x FROM orders",
+    "SELECT parent unit, json_unquote(json_at(concat('[', n, ', ', x, ']'), 1)) k, n / 2 n, x FROM orders",
 ];
 const KEYS: [&str; 7] = ["", "", "k", "n, k", "x", "n > 1", "ROLLUP (k)"];
 const CALLS: [&str; 16] = [
@@ -195,15 +203,15 @@ impl Runner for Side {
 #[async_trait]
 impl Ledger for Side {
     /// So much that small groups are released, and later phases have rows.
-    async fn charge(&self, _: u64, _: Option<&Claim>) -> Result<Payment> {
-        Ok(Payment { privacy: Amount { rho: 1 << 45, delta: 1 << 40 }, cells_left: None })
+    async fn charge(&self, _: u64, _: &[Claim]) -> Result<Payment> {
+        Ok(Payment { privacy: vec![Amount { rho: 1 << 45, delta: 1 << 40 }], cells_left: None })
     }
 }
 
 impl Side {
     async fn compile(state: SessionState, resources: &Resources, sql: &str) -> Result<Self> {
         let plan =
-            pac_mends::plan(state.create_logical_plan(sql).await?, &state, pac_sql::reads_private)?;
+            pac_mends::plan(state.create_logical_plan(sql).await?, &state, &pac_sql::OuterRows)?;
         let privacy = Privacy { level: Level::Dp, ..Privacy::default() };
         let Compiled::Private(query) = pac_sql::compile(plan, &state, &privacy)? else {
             panic!("it is private")
@@ -252,7 +260,7 @@ impl Side {
 
 /// Returns whether the tallies differ at all, and fails if they do by more than one unit may.
 fn compare(with: &Side, without: &Side) -> std::result::Result<bool, String> {
-    const MEASURES: u16 = 10;
+    const MEASURES: u16 = 16;
     let sides = [with.tallies(), without.tallies()];
     let empty = Tally::default();
     let addresses: std::collections::BTreeSet<&Vec<u8>> =

@@ -61,8 +61,8 @@ def test_tutorial(tmp_path: Path) -> None:
         assert expected in output
 
 
-def test_cookbook_has_ten_reports() -> None:
-    assert len(REPORTS) == 10
+def test_cookbook_has_twelve_reports() -> None:
+    assert len(REPORTS) == 12
 
 
 @pytest.mark.parametrize("level", ["guarded", "strict", "dp"])

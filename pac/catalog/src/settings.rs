@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use pac_common::{Code, Error, Refusal, Result, invalid};
 use pac_sql::policy::parse_epsilon;
-use pac_sql::{Level, Privacy};
+use pac_sql::{ErrorBars, Level, Privacy};
 
 /// Settings by name, as text that [`Settings::set`] has accepted.
 pub type Overrides = BTreeMap<String, String>;
@@ -22,6 +22,9 @@ pub const NAMES: [&str; 10] = [
     "pac_seed",
     "pac_diffcols",
 ];
+
+/// What `SET TIME ZONE` sets.
+pub const TIME_ZONE: &str = "datafusion.execution.time_zone";
 
 /// As a default, each of these would hand un-noised values to analysts.
 const SESSION_ONLY: [&str; 3] = ["pac_output", "pac_seed", "pac_diffcols"];
@@ -79,7 +82,7 @@ impl Settings {
             "pac_level" => (old.level.allows(new.level), "or stricter"),
             "pac_epsilon" => (new.epsilon <= old.epsilon, "or less"),
             "pac_min_units" => (new.min_units >= old.min_units, "or more"),
-            "pac_stddev" => return Ok(()),
+            "pac_stddev" | TIME_ZONE => return Ok(()),
             _ => return Err(admins_setting(name).into()),
         };
         if is_allowed {
@@ -150,7 +153,11 @@ impl Settings {
                     .filter(|&cells| cells > 0)
                     .ok_or_else(|| expected("a whole number above 0"))?
             }
-            "pac_stddev" => privacy.stddev = flag()?,
+            "pac_stddev" if word == "safe" => privacy.stddev = ErrorBars::Safe,
+            "pac_stddev" => {
+                let is_on = flag().map_err(|_| expected("true, false or 'safe'"))?;
+                privacy.stddev = if is_on { ErrorBars::All } else { ErrorBars::Off };
+            }
             "pac_replay" => self.replay = flag()?,
             "pac_seed" if is_none => self.seed = None,
             "pac_seed" => {
@@ -161,6 +168,11 @@ impl Settings {
             "pac_diffcols" => {
                 self.diffcols =
                     Some(word.parse().map_err(|_| expected("a number of columns or NULL"))?)
+            }
+            TIME_ZONE if value.parse::<arrow::array::timezone::Tz>().is_err() => {
+                return invalid!(
+                    "there is no time zone '{value}'; write one as 'Europe/Berlin' or '+02:00'"
+                );
             }
             _ if name.starts_with("datafusion.") => {
                 datafusion::config::ConfigOptions::default().set(name, value)?;
@@ -183,7 +195,7 @@ impl Settings {
             "pac_output" => <&str>::from(privacy.output).to_owned(),
             "pac_min_units" => privacy.min_units.to_string(),
             "pac_max_cells" => privacy.max_cells.to_string(),
-            "pac_stddev" => privacy.stddev.to_string(),
+            "pac_stddev" => <&str>::from(privacy.stddev).to_owned(),
             "pac_replay" => self.replay.to_string(),
             "pac_seed" => or_none(self.seed),
             "pac_diffcols" => or_none(self.diffcols.map(|columns| columns as u64)),
@@ -208,6 +220,6 @@ fn unknown(name: &str) -> Error {
 fn admins_setting(name: &str) -> Refusal {
     Code::Setting.refuse(
         format!("only an admin can set {name}"),
-        "you can tighten pac_epsilon, pac_mi, pac_level and pac_min_units, and switch pac_stddev",
+        "you can tighten pac_epsilon, pac_mi, pac_level and pac_min_units, and set pac_stddev and the TIME ZONE",
     )
 }

@@ -5,6 +5,7 @@ use datafusion::error::DataFusionError;
 use serde::{Deserialize, Serialize};
 
 use crate::refusal::Refusal;
+use crate::wording;
 
 /// The error of every crate. Its variant is its kind, and all that a front end goes by.
 #[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
@@ -168,10 +169,14 @@ impl From<&DataFusionError> for Error {
             | DataFusionError::ParquetError(_)
             | DataFusionError::External(_) => Self::Data(error.strip_backtrace()),
             DataFusionError::ArrowError(cause, _) => Self::of_arrow(cause),
-            DataFusionError::Plan(cause) => Self::Invalid(cause.clone()),
-            DataFusionError::SchemaError(..)
-            | DataFusionError::NotImplemented(_)
-            | DataFusionError::Configuration(_) => Self::Invalid(message),
+            DataFusionError::Plan(cause) => {
+                Self::Invalid(wording::of_planning(cause).unwrap_or_else(|| cause.clone()))
+            }
+            DataFusionError::NotImplemented(_) => {
+                Self::Invalid(wording::of_missing_feature(&message))
+            }
+            DataFusionError::SchemaError(..) => Self::Invalid(wording::of_names(&message)),
+            DataFusionError::Configuration(_) => Self::Invalid(message),
             // What is of unknown origin may quote a row.
             _ => Self::Value(message),
         }

@@ -14,9 +14,10 @@ pub mod plans;
 pub mod recurring;
 mod refusal;
 mod types;
+mod wording;
 
 pub use error::{Error, Result};
-pub use names::{CATALOG, SCHEMA, TableName, new_id, new_query_id};
+pub use names::{CATALOG, ERROR_BAR, SCHEMA, TableName, new_id, new_query_id};
 pub use period::Period;
 pub use refusal::{Code, Refusal};
 pub use types::is_lossless;

@@ -11,6 +11,8 @@ use crate::{Error, Result, invalid};
 pub const CATALOG: &str = "pacflight";
 /// The name of its only schema.
 pub const SCHEMA: &str = "public";
+/// The key in a field's metadata that marks the error bar of the column before it.
+pub const ERROR_BAR: &str = "pacflight.error_bar";
 
 /// The name of a table or view in the catalog, however a statement has spelled it.
 #[derive(Clone, Debug, PartialEq, Eq)]

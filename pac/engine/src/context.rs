@@ -163,7 +163,7 @@ impl Context {
     /// A new resolver. It is remembered, so that access to its tables can be checked again.
     pub fn resolver(&self, state: SessionState, access: Access) -> Arc<Resolver> {
         let tables = Tables::new(Arc::clone(&self.catalog), state, self.engine.storage.clone());
-        let resolver = Resolver::new(tables, &self.engine, access, self.analyst());
+        let resolver = Resolver::new(tables, &self.engine, access, &self.caller);
         self.resolvers.lock().push(Arc::clone(&resolver));
         resolver
     }

@@ -1,17 +1,19 @@
 //! What a user may know about tables: `information_schema`, and the same for Flight SQL.
 
 use std::cell::LazyCell;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{MemTable, SchemaProvider, TableProvider};
-use pac_catalog::catalog::{Catalog, Table};
+use pac_catalog::catalog::{Body, Catalog, Table};
 use pac_common::columns::{batch, counts, flags, texts};
 use pac_common::{CATALOG, Result, SCHEMA};
 use pac_sql::policy::{Policy, TableKind, TablePolicy};
+
+use crate::tables::Tables;
 
 /// The key in a field's metadata that marks a protected column.
 const PROTECTED: &str = "pacflight.protected";
@@ -76,9 +78,16 @@ pub(crate) fn visible_tables(catalog: &Arc<Catalog>, user: Option<&str>) -> Vec<
     visible.map(describe).collect()
 }
 
-/// The schema `information_schema`, as one user sees it.
+/// The schemas that describe the others, each with its tables.
+pub(crate) const SYSTEM_SCHEMAS: [(&str, &[&str]); 2] = [
+    ("information_schema", &["schemata", "tables", "views", "columns", "routines"]),
+    ("pg_catalog", &["pg_tables"]),
+];
+
+/// One of [`SYSTEM_SCHEMAS`], as one user sees it.
 pub(crate) struct InformationSchema {
-    pub catalog: Arc<Catalog>,
+    pub names: &'static [&'static str],
+    pub tables: Arc<Tables>,
     /// `None` sees every table.
     pub user: Option<String>,
 }
@@ -101,7 +110,7 @@ struct ListedColumn<'a> {
 impl InformationSchema {
     /// `None` if the schema has no such table.
     fn rows(&self, name: &str) -> Result<Option<RecordBatch>> {
-        let tables = LazyCell::new(|| visible_tables(&self.catalog, self.user.as_deref()));
+        let tables = LazyCell::new(|| visible_tables(&self.tables.catalog, self.user.as_deref()));
         let place = |names: Vec<&String>| {
             let repeated = |value: &str| texts(names.iter().map(|_| Some(value)));
             [
@@ -111,6 +120,12 @@ impl InformationSchema {
             ]
         };
         let rows = match name {
+            _ if !self.names.contains(&name) => return Ok(None),
+            "pg_tables" => {
+                let names = tables.iter().filter(|table| !table.is_view).map(|table| &table.name);
+                let [_, (_, schemas), (_, names)] = place(names.collect());
+                batch([("schemaname", schemas), ("tablename", names)])
+            }
             "schemata" => batch([
                 ("catalog_name", texts([Some(CATALOG)])),
                 ("schema_name", texts([Some(SCHEMA)])),
@@ -127,6 +142,24 @@ impl InformationSchema {
                         .into_iter()
                         .chain([("table_type", types), ("privacy_unit", units)]),
                 )
+            }
+            "views" => {
+                let views: Vec<&TableInfo> = tables.iter().filter(|table| table.is_view).collect();
+                // A view may name tables and values that its readers must not know of.
+                let definitions = views.iter().map(|view| match &view.table.body {
+                    Body::View(sql) if self.user.is_none() => Some(sql),
+                    _ => None,
+                });
+                let names = place(views.iter().map(|view| &view.name).collect());
+                batch(names.into_iter().chain([("view_definition", texts(definitions))]))
+            }
+            "routines" => {
+                let state = &self.tables.state;
+                let own = state.scalar_functions().keys().chain(state.aggregate_functions().keys());
+                let own = own.chain(state.window_functions().keys()).map(String::as_str);
+                let names: BTreeSet<&str> =
+                    own.chain(pac_mends::spelt_out_functions().map(|name| name as &str)).collect();
+                batch([("routine_name", texts(names.into_iter().map(Some)))])
             }
             "columns" => {
                 let mut columns = Vec::new();
@@ -166,7 +199,7 @@ impl InformationSchema {
 #[async_trait]
 impl SchemaProvider for InformationSchema {
     fn table_names(&self) -> Vec<String> {
-        ["schemata", "tables", "columns"].map(str::to_owned).into()
+        self.names.iter().map(|&name| name.to_owned()).collect()
     }
 
     async fn table(&self, name: &str) -> datafusion::error::Result<Option<Arc<dyn TableProvider>>> {

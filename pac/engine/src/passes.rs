@@ -19,6 +19,9 @@ use crate::planning::Planned;
 use crate::replay_key;
 use crate::results::Results;
 
+/// From this charge on, a receipt says how to pay less.
+const DEAR_CELLS: u64 = 1000;
+
 /// Answers a query, by these passes in this order.
 ///
 /// 1. `planned` has been parsed and resolved, with its grants checked.
@@ -57,13 +60,15 @@ pub async fn answer_compiled(
 
     // 6. Replay. Whoever asks the same meanwhile waits for this turn to end.
     let mut turn = None;
+    let unpaged = query.unpaged()?;
     if context.settings.replay && planned.privacy.output == Output::Noised {
-        let key = replay_key::of(context, &planned, &query).await?;
+        let key = replay_key::of(context, &planned, &query, unpaged.most_rows).await?;
         if let Some(batches) =
             turn.insert(context.engine.replays.turn(key).await).earlier_answer().await?
         {
             let receipt = receipt(context, &query, Verdict::Replayed).await?;
-            return Ok(Outcome { receipt, ..Outcome::of_batches(query.schema(), batches) });
+            let page = unpaged.page_of(batches);
+            return Ok(Outcome { receipt, ..Outcome::of_batches(query.schema(), page) });
         }
     }
 
@@ -104,14 +109,14 @@ pub async fn answer_compiled(
 
     // 10. Verify and run the public plan. The supervisor then audits how the statement really ends.
     planned.resolver.tables.check_unchanged().await?;
-    let top = results.bind(&query.top, None).await?;
+    let top = results.bind(if turn.is_some() { &unpaged.plan } else { &query.top }, None).await?;
     let rows = runner.run_public(&top).await.map_err(Error::of_public)?;
     let receipt = receipt(context, &query, Verdict::Private).await?;
     let mut outcome =
         Outcome::of_public_rows(query.schema(), rows, noting_layouts(receipt, &planned));
     if let Some(turn) = turn {
         let batches = turn.keep(&query.schema(), outcome.rows.try_collect().await?).await?;
-        outcome.rows = Outcome::of_batches(query.schema(), batches).rows;
+        outcome.rows = Outcome::of_batches(query.schema(), unpaged.page_of(batches)).rows;
     }
     Ok(outcome)
 }
@@ -145,16 +150,18 @@ async fn receipt(context: &Context, query: &PrivateQuery, verdict: Verdict) -> R
         return Ok(Receipt::of(Verdict::Exact));
     }
     let account = context.account();
-    let queries_left = match &query.claim {
-        Some(claim) => Some(account.balance(claim).await?.queries_left),
-        None => None,
-    };
+    let mut queries_left = Vec::new();
+    for claim in &query.claims {
+        queries_left.push(account.balance(claim).await?.queries_left);
+    }
+    let is_dear = context.trail.charged().await.cells >= DEAR_CELLS;
+    let notices = query.notice().into_iter().chain(query.cheaper_form().filter(|_| is_dear));
     Ok(Receipt {
         level: Some(query.privacy.level),
-        epsilon: query.claim.as_ref().map(|claim| claim.epsilon),
-        queries_left,
+        epsilon: query.claims.first().map(|claim| claim.epsilon),
+        queries_left: queries_left.into_iter().min(),
         budget_left: account.left().await?,
-        notice: query.notice(),
+        notice: notices.reduce(|all, next| format!("{all} {next}")),
         ..Receipt::of(verdict)
     })
 }

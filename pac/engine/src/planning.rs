@@ -22,7 +22,7 @@ pub struct Planned {
     pub plan: LogicalPlan,
     pub resolver: Arc<Resolver>,
     pub privacy: Privacy,
-    /// The statement's words, in one spelling.
+    /// The statement's words, in one spelling and without its last `LIMIT` and `OFFSET`.
     pub words: Vec<String>,
     /// The parameters that are bound.
     pub values: Vec<ScalarValue>,

@@ -78,7 +78,9 @@ fn kind_of(statement: &Statement) -> StatementKind {
     match statement {
         Statement::Query(_) | Statement::Explain(..) => StatementKind::Query,
         Statement::Set(name, _) => of_setting(name),
-        Statement::Show(_) | Statement::Kill(_) => StatementKind::Known,
+        Statement::Show(_) | Statement::Kill(_) | Statement::Idle | Statement::Transaction => {
+            StatementKind::Known
+        }
         Statement::Admin(admin) => match admin.as_ref() {
             Admin::AlterSystem(name, _) => of_setting(name),
             Admin::CreateUser(_, changes) | Admin::AlterUser(_, changes) => {

@@ -12,11 +12,12 @@ use crate::context::Context;
 use crate::planning::Planned;
 use crate::tables::hash_of;
 
-/// A hash of all that decides the answer, but for its secrets.
+/// A hash of all that decides the answer, but for its secrets and for which page of it is shown.
 pub async fn of(
     context: &Context,
     planned: &Planned,
     query: &PrivateQuery,
+    most_rows: Option<usize>,
 ) -> Result<blake3::Hash> {
     let tables = &planned.resolver.tables;
     let reached = tables.catalog.reached_from(planned.resolver.named_tables());
@@ -26,15 +27,18 @@ pub async fn of(
     };
     let data = tables.version_of(&tables.touched()).await?;
     let series = encode(&planned.resolver.series_arguments.0.lock())?;
+    let is_read = |(_, place): &(_, usize)| planned.words.contains(&format!("${place}"));
+    let values = planned.values.iter().zip(1..).filter(is_read);
     hash_of(&json!({
         // Another release may mean something else by the same words.
         "release": env!("CARGO_PKG_VERSION"),
         "user": context.user.id,
         "settings": context.settings,
         "privacy": query.privacy,
-        "claim": query.claim,
+        "claims": query.claims,
+        "most_rows": most_rows,
         "words": planned.words,
-        "values": encode(&planned.values)?,
+        "values": encode(&Vec::from_iter(values.map(|(value, _)| value.clone())))?,
         "constants": encode(&query.constants)?,
         "series": series,
         "views": reached.iter().filter_map(definition).collect::<Vec<_>>(),

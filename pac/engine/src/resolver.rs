@@ -22,7 +22,8 @@ use parking_lot::Mutex;
 
 use crate::cache::Cache;
 use crate::engine::Engine;
-use crate::information_schema::InformationSchema;
+use crate::identity::Caller;
+use crate::information_schema::{InformationSchema, SYSTEM_SCHEMAS};
 use crate::layouts::{CopyState, OpenLayouts};
 use crate::statement::{self, Admin, Statement};
 use crate::tables::Tables;
@@ -47,6 +48,8 @@ pub struct Resolver {
     /// By table, once it has been looked at.
     copies: Mutex<HashMap<String, CopyState>>,
     access: Access,
+    /// Who has sent the statement.
+    user: String,
     /// The analyst who has sent the statement; `None` for an admin.
     analyst: Option<String>,
     /// The tables and views that the statement names itself, and so needs grants on.
@@ -56,12 +59,7 @@ pub struct Resolver {
 }
 
 impl Resolver {
-    pub fn new(
-        tables: Tables,
-        engine: &Engine,
-        access: Access,
-        analyst: Option<&str>,
-    ) -> Arc<Self> {
+    pub fn new(tables: Tables, engine: &Engine, access: Access, caller: &Caller) -> Arc<Self> {
         Arc::new(Self {
             tables: Arc::new(tables),
             series_arguments: Arc::default(),
@@ -69,7 +67,8 @@ impl Resolver {
             layouts: Arc::clone(&engine.layouts),
             copies: Mutex::default(),
             access,
-            analyst: analyst.map(str::to_owned),
+            user: caller.signed_in.user.clone(),
+            analyst: caller.analyst().map(str::to_owned),
             named: Mutex::default(),
             views: Mutex::default(),
         })
@@ -89,17 +88,19 @@ impl Resolver {
     ) -> Result<LogicalPlan> {
         let mut created = None;
         if let Standard::Statement(statement) = &mut statement {
-            pac_mends::syntax(statement)?;
+            pac_mends::syntax(statement, &self.user)?;
             if let ast::Statement::CreateTable(ast::CreateTable { name, .. })
             | ast::Statement::CreateView(ast::CreateView { name, .. }) = statement.as_ref()
             {
                 created = Some(statement::table_name(name)?);
             }
         }
-        let catalog = Arc::clone(&self.tables.catalog);
         let schemas = MemoryCatalogProvider::new();
-        let about = InformationSchema { catalog, user: user.clone() };
-        schemas.register_schema("information_schema", Arc::new(about))?;
+        for (schema, names) in SYSTEM_SCHEMAS {
+            let about =
+                InformationSchema { names, tables: Arc::clone(&self.tables), user: user.clone() };
+            schemas.register_schema(schema, Arc::new(about))?;
+        }
         let visible = VisibleTables { resolver: Arc::clone(self), user, depth, created };
         schemas.register_schema(SCHEMA, Arc::new(visible))?;
         let catalogs = MemoryCatalogProviderList::new();
@@ -115,7 +116,7 @@ impl Resolver {
 
     /// Gives a plan whose parameters are bound the meaning that it has in PostgreSQL and DuckDB.
     pub fn mend(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        pac_mends::plan(plan, &self.tables.state, pac_sql::reads_private).map_err(Error::of_public)
+        pac_mends::plan(plan, &self.tables.state, &pac_sql::OuterRows).map_err(Error::of_public)
     }
 
     /// The tables and views that the statement names itself.

@@ -29,10 +29,7 @@ impl Results {
     pub async fn run_public(&mut self, stage: &Stage, runner: &Runner) -> Result<()> {
         let rows = runner.run_public(&self.bind(&stage.plan, None).await?).await?;
         let rows: Vec<RecordBatch> = rows.try_collect().await?;
-        self.add(
-            stage,
-            rows.iter().map(|batch| stage.result.conform(batch)).collect::<Result<_>>()?,
-        );
+        self.add(stage, stage.finish(&rows)?);
         Ok(())
     }
 

@@ -46,7 +46,7 @@ impl Dialect for SqlDialect {
         supports_comma_separated_trim supports_dictionary_syntax supports_empty_projections
         supports_extract_comma_syntax supports_filter_during_aggregation supports_from_first_select
         supports_group_by_expr supports_interval_options supports_limit_comma
-        supports_named_fn_args_with_assignment_operator supports_nested_comments
+        supports_named_fn_args_with_assignment_operator supports_nested_comments supports_order_by_all
         supports_parens_around_table_factor supports_pipe_operator
         supports_projection_trailing_commas supports_select_wildcard_except
         supports_select_wildcard_exclude supports_select_wildcard_replace
@@ -61,6 +61,9 @@ impl Dialect for SqlDialect {
 
     fn get_next_precedence(&self, parser: &Parser) -> Option<Result<u8, ParserError>> {
         match parser.peek_token_ref().token {
+            Token::Mul if parser.peek_nth_token_ref(1).token == Token::Mul => {
+                Some(Ok(self.prec_value(Precedence::Caret)))
+            }
             Token::Tilde
             | Token::TildeAsterisk
             | Token::ExclamationMarkTilde
@@ -90,7 +93,9 @@ impl Dialect for SqlDialect {
         precedence: u8,
     ) -> Option<Result<Expr, ParserError>> {
         use Keyword::{DISTINCT, FROM, IS, NOT};
-        let combine: fn(Box<Expr>, Box<Expr>) -> Expr = if parser.consume_token(&Token::Caret) {
+        let combine: fn(Box<Expr>, Box<Expr>) -> Expr = if parser.consume_token(&Token::Caret)
+            || parser.consume_tokens(&[Token::Mul, Token::Mul])
+        {
             |left, right| Expr::BinaryOp { left, op: BinaryOperator::PGExp, right }
         } else if parser.parse_keywords(&[IS, DISTINCT, FROM]) {
             Expr::IsDistinctFrom

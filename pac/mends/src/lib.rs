@@ -47,6 +47,8 @@ use type_names::{Series, TypeNames};
 use wrapper::Mended;
 
 pub use dialect::SqlDialect;
+pub use subqueries::PrivateRows;
+pub use syntax::spellings::names as spelt_out_functions;
 pub use type_names::SeriesArguments;
 
 const DEFAULT_TIME_ZONE: &str = "UTC";
@@ -71,7 +73,7 @@ pub fn session(mut config: SessionConfig) -> SessionStateBuilder {
         *function =
             Arc::new(TableFunction::new(name.clone(), Arc::new(Series(Arc::clone(function)))));
     }
-    builder.expr_planners().get_or_insert_default().insert(0, Arc::new(dates::DateSums));
+    builder.expr_planners().get_or_insert_default().insert(0, Arc::new(dates::TimeArithmetic));
     builder
         .with_config(config)
         .with_physical_optimizer_rules(physical_rules::all())
@@ -86,9 +88,9 @@ pub fn in_configured_time_zone(state: SessionState) -> SessionState {
     SessionStateBuilder::from(state).with_type_planner(Arc::new(TypeNames { time_zone })).build()
 }
 
-/// Mends a statement before it is planned.
-pub fn syntax(statement: &mut Statement) -> pac_common::Result<()> {
-    syntax::mend(statement)?;
+/// Mends a statement of `user` before it is planned.
+pub fn syntax(statement: &mut Statement, user: &str) -> pac_common::Result<()> {
+    syntax::mend(statement, user)?;
     nesting::check_statement(statement)
 }
 
@@ -98,7 +100,7 @@ pub fn syntax(statement: &mut Statement) -> pac_common::Result<()> {
 pub fn plan(
     plan: LogicalPlan,
     state: &SessionState,
-    reads_private: fn(&LogicalPlan) -> bool,
+    private: &dyn PrivateRows,
 ) -> pac_common::Result<LogicalPlan> {
     let names = rebuild::Names::default();
     // It drops a hidden column, which the mends would otherwise pass on.
@@ -106,7 +108,7 @@ pub fn plan(
     let plan = plan.transform_up_with_subqueries(|node| {
         set_operations::mend(node, &names)?.transform_data(|node| row_counts::mend(node, &names))
     })?;
-    let plan = subqueries::to_joins(plan.data, &subqueries::Scope { names, reads_private })?;
+    let plan = subqueries::to_joins(plan.data, &subqueries::Scope { names, private })?;
     let plan = integers::mend(plan)?;
     let context = SimplifyContext::builder()
         .with_config_options(Arc::clone(state.config_options()))
@@ -120,6 +122,7 @@ pub fn plan(
 fn mended(function: &Arc<ScalarUDF>) -> Option<Arc<ScalarUDF>> {
     let body: FunctionBody = match function.name() {
         "date_trunc" => times::truncate_in_any_year,
+        "coalesce" => ScalarUDF::invoke_with_args,
         "to_char" => templates::to_char,
         name if name == "to_date" || name.starts_with("to_timestamp") => templates::from_text,
         name => row_by_row::body_of(name)

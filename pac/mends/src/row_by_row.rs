@@ -23,7 +23,7 @@ pub fn body_of(name: &str) -> Option<FunctionBody> {
         | "array_sort" | "map" => {
             Some(|function, call| row_by_row(call, |row| function.invoke_with_args(row)))
         }
-        "cardinality" | "cosine_distance" | "empty" | "flatten" | "inner_product" => {
+        "cardinality" | "cosine_distance" | "empty" | "flatten" | "get_field" | "inner_product" => {
             Some(without_hidden_values)
         }
         _ if name.starts_with("array") || name.starts_with("map_") => Some(without_hidden_values),
@@ -35,7 +35,7 @@ fn is_scalar(value: &ColumnarValue) -> bool {
     matches!(value, ColumnarValue::Scalar(_))
 }
 
-/// A NULL list or map may still span values, which many functions read.
+/// A NULL list, map or struct may still span values, which many functions read.
 fn without_hidden_values(
     function: &ScalarUDF,
     mut call: ScalarFunctionArgs,

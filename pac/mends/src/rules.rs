@@ -38,6 +38,9 @@ pub fn mend(rules: Vec<Rule>) -> Vec<Rule> {
                 node_rule("push_down_filter", push_down_filter),
                 node_rule("extract_join_keys", extract_join_keys),
             ]),
+            "replace_distinct_aggregate" => {
+                mended.extend([rule, node_rule("keys_for_first_values", keys_for_first_values)])
+            }
             "push_down_limit" => {
                 mended.extend([rule, node_rule("skip_by_position", skip_by_position)])
             }
@@ -221,5 +224,33 @@ fn average_decimals_exactly(
     let totals =
         Aggregate::try_new(Arc::clone(&aggregate.input), aggregate.group_expr.clone(), calls)?;
     plans::project(LogicalPlan::Aggregate(totals), named_as(results, &aggregate.schema))
+        .map(Transformed::yes)
+}
+
+/// `DISTINCT ON` takes the first value even of a key, which then no longer passes for that key.
+fn keys_for_first_values(
+    node: LogicalPlan,
+    _: &dyn OptimizerConfig,
+) -> Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::Aggregate(aggregate) = &node else { return Ok(Transformed::no(node)) };
+    let key_of = |call: &Expr| {
+        let Expr::AggregateFunction(first) = call.clone().unalias() else { return None };
+        let is_first = first.func.name() == "first_value" && first.params.filter.is_none();
+        aggregate.group_expr.iter().position(|key| is_first && *key == first.params.args[0])
+    };
+    if aggregate.aggr_expr.iter().all(|call| key_of(call).is_none()) {
+        return Ok(Transformed::no(node));
+    }
+    let mut results = columns(&aggregate.schema);
+    let mut calls = Vec::new();
+    for (call, position) in aggregate.aggr_expr.iter().zip(aggregate.group_expr.len()..) {
+        match key_of(call) {
+            Some(key) => results[position] = results[key].clone(),
+            None => calls.push(call.clone()),
+        }
+    }
+    let rest =
+        Aggregate::try_new(Arc::clone(&aggregate.input), aggregate.group_expr.clone(), calls)?;
+    plans::project(LogicalPlan::Aggregate(rest), named_as(results, &aggregate.schema))
         .map(Transformed::yes)
 }

@@ -12,6 +12,8 @@ use datafusion::logical_expr::{Expr, lit};
 use datafusion::sql::sqlparser::ast::{self, ExactNumberInfo, TimezoneInfo};
 use parking_lot::Mutex;
 
+use crate::types::common::INTERVAL;
+
 /// The most binary digits that a `FLOAT(n)` can ask for and still be a `REAL`.
 const REAL_DIGITS: u64 = 24;
 
@@ -26,6 +28,7 @@ impl TypePlanner for TypeNames {
     fn plan_type_field(&self, name: &ast::DataType) -> Result<Option<FieldRef>> {
         let data_type = match name {
             ast::DataType::Float(ExactNumberInfo::Precision(..=REAL_DIGITS)) => DataType::Float32,
+            ast::DataType::JSON | ast::DataType::JSONB => DataType::Utf8,
             ast::DataType::Float(_) => DataType::Float64,
             ast::DataType::Timestamp(None, zone) => {
                 let has_zone = matches!(zone, TimezoneInfo::Tz | TimezoneInfo::WithTimeZone);
@@ -56,7 +59,12 @@ impl TableFunctionImpl for Series {
             };
             value.cast_to(&DataType::Timestamp(TimeUnit::Nanosecond, zone)).map(lit)
         };
-        let arguments = call.exprs().iter().map(in_nanoseconds).collect::<Result<Vec<_>>>()?;
+        let mut arguments = call.exprs().iter().map(in_nanoseconds).collect::<Result<Vec<_>>>()?;
+        if let [_, _, Expr::Literal(step, _)] = &mut arguments[..]
+            && step.data_type().is_string()
+        {
+            *step = step.cast_to(&INTERVAL)?;
+        }
         if let Some(seen) = call.session().config().get_extension::<SeriesArguments>() {
             seen.0.lock().extend(arguments.iter().filter_map(Expr::as_literal).cloned());
         }

@@ -60,7 +60,15 @@ impl ScalarUDFImpl for Mended {
     }
 
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
-        self.original.coerce_types(types)
+        // A quoted date beside a date is one.
+        self.original.coerce_types(types).or_else(|error| {
+            let known: Vec<DataType> =
+                types.iter().filter(|own| !own.is_string()).cloned().collect();
+            if self.name() != "coalesce" || !known.iter().any(DataType::is_temporal) {
+                return Err(error);
+            }
+            Ok(vec![self.original.coerce_types(&known)?.swap_remove(0); types.len()])
+        })
     }
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
@@ -84,6 +92,10 @@ impl ScalarUDFImpl for Mended {
             call.func = function;
         }
         Ok(simplified)
+    }
+
+    fn short_circuits(&self) -> bool {
+        self.original.short_circuits()
     }
 
     fn is_strict(&self) -> bool {

@@ -1,15 +1,17 @@
 //! From a plain plan to checked stages. Nothing here depends on a row or on a statistic, so an
 //! analyst may see its refusals and its plans.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::Optimizer;
-use pac_common::{Result, plans};
+use indexmap::IndexSet;
+use pac_common::{ERROR_BAR, Result, plans};
 use pac_core::Secrets;
 
 use crate::bill::{Bill, Claim, Ledger};
@@ -17,14 +19,21 @@ use crate::functions::make_plan_total;
 use crate::governed::Governed;
 use crate::mechanism::{Mechanism, Phase};
 use crate::normalize::normalize;
+use crate::paging::{Page, Unpaged};
 use crate::rewrite::{Rewritten, rewrite};
-use crate::settings::{Level, Privacy};
+use crate::settings::{Level, Output, Privacy};
 use crate::stage::{KeySource, Purpose, Stage, StageTable};
 use crate::{outlook, verify};
 
 /// It follows from the SQL alone, and does not tell whether any row has failed.
 const NULL_NOTICE: &str =
     "Where an expression fails on a row, as a cast or a division can, that row counts as NULL.";
+
+const STRAY_NOTICE: &str =
+    "Rows that belong to no unit, by a NULL key or a missing parent, are left out.";
+const LIMIT_NOTICE: &str = "LIMIT does not lower the cost, since all groups are noised before they \
+    are sorted. To pay for fewer, filter in WHERE or group more coarsely.";
+const HAVING_NOTICE: &str = "Groups that fail a test such as HAVING count(*) > 100 are free.";
 
 /// What a query turns out to be.
 pub enum Compiled {
@@ -43,10 +52,14 @@ pub struct PrivateQuery {
     pub constants: Vec<ScalarValue>,
     /// The settings that it runs under, whose level may not be the session's.
     pub privacy: Privacy,
-    /// `None` unless the level draws on a unit table's budget.
-    pub claim: Option<Claim>,
-    /// Some row's value could make an expression fail, which then gives NULL.
-    may_give_nulls: bool,
+    /// One for each unit table whose budget the level draws on.
+    pub claims: Vec<Claim>,
+    /// The positions of the result's columns that are error bars.
+    error_bars: Vec<usize>,
+    /// Those that hold at any level.
+    notices: BTreeSet<&'static str>,
+    /// The `LIMIT` and `OFFSET` that end the query, whose numbers are not among the constants.
+    page: Option<Page>,
 }
 
 /// Normalises, rewrites, optimises and checks `plan`, if it is private.
@@ -62,32 +75,42 @@ pub fn compile(plan: LogicalPlan, state: &SessionState, privacy: &Privacy) -> Re
     let mechanism = Mechanism::of(privacy);
     let pooler = mechanism.pooler();
     let plan = normalize(plan, state, pooler.as_ref())?;
-    let Some(table) = plans::scans(&plan).iter().find_map(Governed::of) else {
+    let tables: Vec<Governed> = plans::scans(&plan).iter().filter_map(Governed::of).collect();
+    if tables.is_empty() {
         return Ok(Compiled::Public(plan));
-    };
+    }
     mechanism.check_output(privacy.output)?;
-    let Rewritten { stages, top } = rewrite(&plan, privacy, Arc::clone(&pooler))?;
+    let Rewritten { stages, top, error_bars, mut notices } =
+        rewrite(&plan, privacy, Arc::clone(&pooler))?;
     let mut stages = those_read_by(&top, stages);
-    let mut may_give_nulls = false;
+    notices.extend(tables.iter().any(Governed::may_have_strays).then_some(STRAY_NOTICE));
     for stage in stages.iter_mut().filter(|stage| !stage.is_public()) {
         stage.plan = optimize(std::mem::take(&mut stage.plan), state)?;
         let may_fail = outlook::may_fail(&stage.plan)?;
         if pooler.hides_failures() {
             stage.plan = make_plan_total(std::mem::take(&mut stage.plan))?;
-            may_give_nulls |= may_fail;
+            notices.extend(may_fail.then_some(NULL_NOTICE));
         }
         crate::work::check_row_width(&stage.plan)?;
         // The plan that runs is verified again. This is for a refusal that costs nothing.
         verify::check_job(&stage.plan, &stage.bare_columns(), privacy)?;
     }
-    let constants = constants_of(&plan);
+    let page = Page::of(&plan).filter(|_| privacy.output == Output::Noised);
+    let constants = constants_of(if page.is_some() { plan.inputs()[0] } else { &plan });
+    let units: BTreeMap<&String, &Governed> =
+        tables.iter().map(|table| (&table.unit_table, table)).collect();
+    let mut claims: Vec<Claim> =
+        units.values().filter_map(|table| mechanism.claim(table)).collect();
+    claims.retain(|claim| claim.releases_among(&stages).next().is_some());
     Ok(Compiled::Private(PrivateQuery {
         stages,
         top,
         constants,
         privacy: *privacy,
-        claim: mechanism.claim(&table),
-        may_give_nulls,
+        claims,
+        error_bars,
+        notices,
+        page,
     }))
 }
 
@@ -128,26 +151,43 @@ fn constants_of(plan: &LogicalPlan) -> Vec<ScalarValue> {
 impl PrivateQuery {
     /// The result's columns. Any noised cell may be NULL.
     pub fn schema(&self) -> SchemaRef {
-        let fields = self.top.schema().fields().iter();
-        let fields = fields.map(|field| Field::new(field.name(), field.data_type().clone(), true));
-        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+        let field = |(index, own): (usize, &FieldRef)| {
+            let mark = self.error_bars.contains(&index).then(|| (ERROR_BAR.into(), "true".into()));
+            Field::new(own.name(), own.data_type().clone(), true)
+                .with_metadata(mark.into_iter().collect())
+        };
+        Arc::new(Schema::new(Vec::from_iter(
+            self.top.schema().fields().iter().enumerate().map(field),
+        )))
     }
 
     /// What the user should know about the result.
     pub fn notice(&self) -> Option<String> {
-        let mut notices = Mechanism::of(&self.privacy).notices(&self.stages, self.claim.as_ref());
-        notices.extend(self.may_give_nulls.then(|| NULL_NOTICE.to_owned()));
-        (!notices.is_empty()).then(|| notices.join(" "))
+        let mut notices: IndexSet<String> =
+            Mechanism::of(&self.privacy).notices(&self.stages, &self.claims).into_iter().collect();
+        notices.extend(self.notices.iter().map(|&notice| notice.to_owned()));
+        (!notices.is_empty()).then(|| Vec::from_iter(notices).join(" "))
+    }
+
+    /// How a query that shows only its first rows could cost less.
+    pub fn cheaper_form(&self) -> Option<String> {
+        let filters_for_free = matches!(self.privacy.level, Level::Paper | Level::Guarded);
+        self.page?.fetch?;
+        Some(if filters_for_free {
+            format!("{LIMIT_NOTICE} {HAVING_NOTICE}")
+        } else {
+            LIMIT_NOTICE.into()
+        })
+    }
+
+    /// The public plan without its last `LIMIT` and `OFFSET`.
+    pub fn unpaged(&self) -> Result<Unpaged> {
+        Unpaged::of(self.top.clone(), self.page)
     }
 
     /// For each release, the number of its noised columns.
     pub fn noised_columns(&self) -> Vec<usize> {
-        let cells = |stage: &Stage| match &stage.purpose {
-            Purpose::Release(release) => Some(release.cells.len()),
-            Purpose::Bounded(release) => Some(release.cells.len()),
-            Purpose::Public | Purpose::Worlds => None,
-        };
-        self.stages.iter().filter_map(cells).collect()
+        self.stages.iter().filter_map(Stage::noised_columns).collect()
     }
 
     /// How many sets of secrets the query uses, one after the other.
@@ -168,15 +208,14 @@ impl PrivateQuery {
 
     /// Pays the deposit if the query releases anything, since even a failure or a delay can tell something.
     pub async fn open_bill<'a>(&self, ledger: &'a dyn Ledger) -> Result<Bill<'a>> {
-        let releases = self.noised_columns().len();
-        Bill::open(ledger, self.privacy.max_cells, releases, self.claim.as_ref()).await
+        Bill::open(ledger, self.privacy.max_cells, &self.stages, &self.claims).await
     }
 }
 
 /// The logical plans, which hold no secret and no statistic.
 impl fmt::Display for PrivateQuery {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Stage { plan, purpose, phase, result } in &self.stages {
+        for Stage { plan, purpose, phase, result, .. } in &self.stages {
             let title = match purpose {
                 Purpose::Release(release) => {
                     format!(
@@ -195,6 +234,7 @@ impl fmt::Display for PrivateQuery {
                     format!("release of {measures} measures by {keys}, phase {}", phase + 1)
                 }
                 Purpose::Public => "public".to_owned(),
+                Purpose::Reconciled(_) => "public, with totals adjusted to their parts".to_owned(),
                 Purpose::Worlds => "64 worlds".to_owned(),
             };
             writeln!(f, "stage_{}: {title}\n{}\n", result.index + 1, plan.display_indent())?;

@@ -1,6 +1,6 @@
 //! A private table, as the planner sees it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
@@ -124,6 +124,14 @@ impl Governed {
             && self.parent.as_ref().is_none_or(|parent| parent.table.has_narrow_key())
     }
 
+    /// Whether a row may belong to no unit, by its key, its link or a parent that is looked up.
+    pub(crate) fn may_have_strays(&self) -> bool {
+        let schema = self.rows.schema();
+        let may_be_null =
+            |name: &String| schema.field_with_name(name).is_ok_and(|own| own.is_nullable());
+        self.own_key.as_ref().is_none_or(|key| key.iter().any(may_be_null))
+    }
+
     /// The columns that opening the table adds for the unit's key, if it adds any.
     pub(crate) fn attached_key(&self) -> Option<Vec<String>> {
         let schema = self.with_units.as_ref()?.schema();
@@ -193,4 +201,9 @@ pub fn reads_private(plan: &LogicalPlan) -> bool {
         plan,
         |node| matches!(node, LogicalPlan::TableScan(scan) if Governed::of(scan).is_some()),
     )
+}
+
+/// The PU tables whose data `plan` reads.
+pub fn unit_tables(plan: &LogicalPlan) -> BTreeSet<String> {
+    plans::scans(plan).iter().filter_map(Governed::of).map(|table| table.unit_table).collect()
 }

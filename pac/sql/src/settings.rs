@@ -23,6 +23,18 @@ pub enum Output {
     Worlds,
 }
 
+/// `pac_stddev`: which noised columns are followed by their error bars.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, IntoStaticStr)]
+pub enum ErrorBars {
+    #[strum(serialize = "false")]
+    Off,
+    /// Those whose bars tell no more of one unit than their values do.
+    #[strum(serialize = "safe")]
+    Safe,
+    #[strum(serialize = "true")]
+    All,
+}
+
 impl Level {
     /// Whether an analyst who is given this level may choose `other`. Levels are not all on one
     /// scale, so each pair is allowed by name. `Dp` ignores the settings that PAC goes by, so it is
@@ -46,8 +58,7 @@ pub struct Privacy {
     pub min_units: usize,
     /// The most cells that one query may release.
     pub max_cells: u64,
-    /// Whether each noised column is followed by its error bar.
-    pub stddev: bool,
+    pub stddev: ErrorBars,
 }
 
 impl Default for Privacy {
@@ -59,7 +70,7 @@ impl Default for Privacy {
             epsilon: 0.5,
             min_units: 5,
             max_cells: 1_000_000,
-            stddev: false,
+            stddev: ErrorBars::Off,
         }
     }
 }

@@ -12,12 +12,16 @@ use datafusion::logical_expr::{LogicalPlan, TableScan, TableSource};
 use pac_common::{Result, plans};
 use pac_core::dp::{Estimate, Measure};
 
+use crate::reconcile::Hierarchy;
+
 /// One plan, whose result later plans read.
 pub struct Stage {
     pub plan: LogicalPlan,
     pub(crate) purpose: Purpose,
     /// Stages of one phase share their secrets.
     pub phase: usize,
+    /// The PU table whose data it reads, and whose account pays for it.
+    pub(crate) unit_table: Option<String>,
     pub result: StageTable,
 }
 
@@ -29,6 +33,8 @@ pub(crate) enum Purpose {
     Bounded(BoundedRelease),
     /// The plan reads no private row, and its rows are the result.
     Public,
+    /// The same, but its totals are then adjusted to their parts.
+    Reconciled(Hierarchy),
     /// `pac_output = 'worlds'`: the job's lanes are the result.
     Worlds,
 }
@@ -70,6 +76,8 @@ pub(crate) struct NoisedColumn {
     pub range: (f64, f64),
     /// It is a sum of integers, which must fit `BIGINT` once it is released.
     pub becomes_bigint: bool,
+    /// Otherwise its error is mostly not noise, and its bar is NULL.
+    pub has_error_bar: bool,
 }
 
 /// Stands in a plan for a stage's result, until that exists.
@@ -88,7 +96,24 @@ impl TableSource for StageTable {
 
 impl Stage {
     pub fn is_public(&self) -> bool {
-        matches!(self.purpose, Purpose::Public)
+        matches!(self.purpose, Purpose::Public | Purpose::Reconciled(_))
+    }
+
+    /// The result of a public stage whose plan has given these `rows`.
+    pub fn finish(&self, rows: &[RecordBatch]) -> Result<Vec<RecordBatch>> {
+        let rows: Vec<_> =
+            rows.iter().map(|batch| self.result.conform(batch)).collect::<Result<_>>()?;
+        let Purpose::Reconciled(hierarchy) = &self.purpose else { return Ok(rows) };
+        Ok(vec![hierarchy.reconcile(&arrow::compute::concat_batches(&self.result.schema, &rows)?)?])
+    }
+
+    /// The number of its noised columns; `None` unless it is a release.
+    pub(crate) fn noised_columns(&self) -> Option<usize> {
+        match &self.purpose {
+            Purpose::Release(release) => Some(release.cells.len()),
+            Purpose::Bounded(release) => Some(release.cells.len()),
+            Purpose::Public | Purpose::Reconciled(_) | Purpose::Worlds => None,
+        }
     }
 
     /// The earlier result that lists the keys of its release, if one does.
@@ -115,7 +140,7 @@ impl Stage {
             Purpose::Release(release) => (0..release.keys).collect(),
             Purpose::Bounded(release) if release.hides_keys => Vec::new(),
             Purpose::Bounded(release) => (0..release.keys).collect(),
-            Purpose::Public => (0..fields.len()).collect(),
+            Purpose::Public | Purpose::Reconciled(_) => (0..fields.len()).collect(),
             // The last is the row's mask.
             Purpose::Worlds => (0..fields.len() - 1)
                 .filter(|&index| !matches!(fields[index].data_type(), DataType::FixedSizeList(..)))

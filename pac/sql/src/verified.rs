@@ -109,6 +109,7 @@ pub fn verify_job<'a>(
 ) -> Result<Job<'a>> {
     let plan = with_key(plan, phase.key)?;
     verify::check_job(&plan, &stage.bare_columns(), privacy)?;
+    verify::check_payer(&plan, stage.unit_table.as_deref())?;
     let kind =
         if Mechanism::of(privacy).hides_time() { PlanKind::SteadyJob } else { PlanKind::Job };
     Ok(Job { plan, stage, phase, kind })
@@ -129,11 +130,11 @@ impl Job<'_> {
             // Worlds are exact rows, which only admins see and nobody pays for.
             let rows: Vec<_> = rows.try_collect().await.map_err(Error::of_job)?;
             let conformed = rows.iter().map(|batch| self.stage.result.conform(batch));
-            return Ok(Unpaid::new(conformed.collect::<Result<_>>()?, 0));
+            return Ok(Unpaid::new(self.stage, conformed.collect::<Result<_>>()?, 0));
         }
         let released = self.phase.release(self.stage, rows, listed, bill).await?;
         let (rows, cells) = released.ok_or_else(|| bill.too_many_cells())?;
-        Ok(Unpaid::new(vec![rows], cells))
+        Ok(Unpaid::new(self.stage, vec![rows], cells))
     }
 }
 

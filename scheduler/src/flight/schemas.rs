@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, TimeUnit};
+use pac_common::ERROR_BAR;
 use pac_engine::Description;
 
 /// A double keeps every decimal of so many digits apart.
@@ -48,7 +49,9 @@ fn plain_type(data_type: &DataType) -> DataType {
 
 /// Always nullable: ADBC fails if the stream's columns differ in that from those announced.
 fn plain_field(field: &FieldRef) -> FieldRef {
-    Arc::new(Field::new(field.name(), plain_type(field.data_type()), true))
+    let mut metadata = field.metadata().clone();
+    metadata.retain(|key, _| key == ERROR_BAR);
+    Arc::new(Field::new(field.name(), plain_type(field.data_type()), true).with_metadata(metadata))
 }
 
 /// `schema` in types that every driver reads.

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use chrono::{DateTime, NaiveDate, Utc};
 use pac_common::{Code, Error, Period, Refusal, Result};
-use pac_sql::policy::Amount;
 use pac_sql::{Claim, Payment};
 
 use crate::audit::{Charged, Trail};
@@ -118,23 +117,26 @@ impl Account {
         Code::Budget.refuse(
             "the result has more cells than your budget has left",
             format!(
-                "ask for fewer groups or aggregates, {renewal}or have an admin raise it; SHOW \
+                "filter in WHERE, ask for fewer groups or aggregates, {renewal}or have an admin raise it; SHOW \
                  BUDGET tells what is left"
             ),
         )
     }
 
-    /// Takes all of `cells` and `claim` or nothing, in one transaction with the writes of `beside`.
-    async fn pay(&self, cells: u64, claim: Option<&Claim>, beside: Transaction) -> Result<Payment> {
+    /// Takes all of `cells` and `claims` or nothing, in one transaction with the writes of `beside`.
+    async fn pay(&self, cells: u64, claims: &[Claim], beside: Transaction) -> Result<Payment> {
         if self.budget.cells.is_some() {
             self.restore.check(self.budget.per, Code::Budget)?;
         }
         let mut retries = Retries::of("this budget");
         loop {
-            let (privacy, of_claim) = match claim {
-                Some(claim) => self.privacy(claim).await?.charge()?,
-                None => (Amount::default(), Transaction::default()),
-            };
+            let mut privacy = Vec::new();
+            let mut transaction = beside.clone();
+            for claim in claims {
+                let (taken, writes) = self.privacy(claim).await?.charge()?;
+                privacy.push(taken);
+                transaction = transaction.and(writes);
+            }
             let (mut spending, version) = self.read().await?;
             let today = Utc::now().date_naive();
             let spent = spending.within(self.budget.per, today);
@@ -143,11 +145,7 @@ impl Account {
             };
             let cells_left = self.budget.cells.map(left).transpose()?;
             spending.add(cells, today);
-            let transaction = beside
-                .clone()
-                .and(of_claim)
-                .expect(&self.key, version)
-                .put(&self.key, &spending)?;
+            let transaction = transaction.expect(&self.key, version).put(&self.key, &spending)?;
             if self.store.commit(transaction).await? {
                 return Ok(Payment { privacy, cells_left });
             }
@@ -165,16 +163,16 @@ pub struct Payer {
 
 #[async_trait]
 impl pac_sql::Ledger for Payer {
-    async fn charge(&self, cells: u64, claim: Option<&Claim>) -> Result<Payment> {
+    async fn charge(&self, cells: u64, claims: &[Claim]) -> Result<Payment> {
         let account = self.account.clone();
         let trail = Arc::clone(&self.trail);
-        let claim = claim.cloned();
+        let claims = claims.to_vec();
         let mut charged = trail.charged().await;
         // In a task of its own, a payment is counted even if the statement is cancelled meanwhile.
         let payment = tokio::spawn(async move {
-            let epsilon = claim.as_ref().map(|claim| claim.epsilon).or(charged.epsilon);
+            let epsilon = claims.first().map(|claim| claim.epsilon).or(charged.epsilon);
             let after = Charged { cells: charged.cells + cells, epsilon };
-            let payment = account.pay(cells, claim.as_ref(), trail.unfinished(after)?).await?;
+            let payment = account.pay(cells, &claims, trail.unfinished(after)?).await?;
             *charged = after;
             Ok::<_, Error>(payment)
         });

@@ -132,9 +132,17 @@ impl PrivacyAccount {
         let renewal = self.budget.per.renewal(self.today);
         let renewal =
             renewal.map_or("it never renews".to_owned(), |day| format!("it renews on {day} UTC"));
+        let (of_table, of_user) = self.left();
+        let affords = |epsilon: &f64| {
+            let price = self.budget.price(*epsilon);
+            price <= of_user && of_table.charge_for(price).is_some()
+        };
+        let smaller = [0.5, 0.2, 0.1, 0.05, 0.02, 0.01].into_iter().find(affords);
+        let smaller =
+            smaller.map_or_else(String::new, |epsilon| format!("SET pac_epsilon = {epsilon}, or "));
         code.refuse(
             format!("{what} has too little left for a query at pac_epsilon = {}; {renewal}", self.claim.epsilon),
-            format!("lower pac_epsilon, or have an admin raise it with {remedy}; SHOW PRIVACY BUDGET tells what is left"),
+            format!("{smaller}have an admin raise it with {remedy}; SHOW PRIVACY BUDGET tells what is left"),
         )
     }
 }

@@ -10,7 +10,7 @@ use datafusion::sql::parser::Statement as Standard;
 use pac_common::columns::{batch, texts};
 use pac_common::{Error, Result, invalid};
 use pac_exec::Tuned;
-use pac_sql::{Compiled, Output, Privacy, verify_public};
+use pac_sql::{Claim, Compiled, Output, Privacy, verify_public};
 
 use crate::context::Context;
 use crate::planning::Planned;
@@ -112,14 +112,19 @@ async fn explain_privacy(
             } else {
                 String::new()
             };
-            let charge = private.claim.as_ref().map_or(String::new(), |claim| {
+            let claim = |claim: &Claim| {
                 format!(", epsilon {} from the budget of {}", claim.epsilon, claim.table)
-            });
+            };
+            let charge: String = private.claims.iter().map(claim).collect();
+            let left = context.account().left().await?;
+            let left = left.map_or_else(String::new, |cells| format!("; you have {cells} left"));
+            let advice =
+                private.cheaper_form().map_or_else(String::new, |form| format!(". {form}"));
             verdict(
                 "private",
                 None,
                 &format!(
-                    "level {}{charge}{phases}; cells for each released row: {}",
+                    "level {}{charge}{phases}; cells for each released row: {}{left}{advice}",
                     <&str>::from(private.privacy.level),
                     costs.join(", then ")
                 ),

@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::Schema;
 use datafusion::common::ScalarValue;
-use pac_common::Result;
+use pac_common::{Result, invalid};
 
 use self::show::Needed;
 use self::users::UserAction;
@@ -43,6 +43,11 @@ pub async fn execute(
         }
         Statement::Set(name, value) => session::set(context, &name, value).await,
         Statement::Kill(id) => session::kill(context, &id),
+        // An analyst changes nothing, so there is nothing for a transaction to undo.
+        Statement::Transaction if context.user.admin => {
+            invalid!("there are no transactions: each statement commits by itself")
+        }
+        Statement::Idle | Statement::Transaction => Ok(Outcome::done(None)),
         Statement::Admin(statement) => {
             context.require_admin("change tables, users or the policy, or name a file")?;
             administer(context, *statement, values).await
@@ -110,7 +115,7 @@ pub async fn describe(
             }
             None
         }
-        Statement::Set(..) | Statement::Kill(_) => None,
+        Statement::Set(..) | Statement::Kill(_) | Statement::Idle | Statement::Transaction => None,
     };
     Ok(Description::new(result, parameters))
 }

@@ -9,7 +9,7 @@ use datafusion::sql::parser::Statement as Standard;
 use pac_catalog::audit::Verdict;
 use pac_catalog::auth::Utility;
 use pac_common::Result;
-use pac_sql::{Compiled, Output, Privacy};
+use pac_sql::{Compiled, ErrorBars, Output, Privacy};
 
 use crate::context::Context;
 use crate::kept_plan::KeptPlan;
@@ -67,7 +67,9 @@ pub async fn describe(
     };
     let shows_worlds = privacy.output == Output::Worlds;
     // Error bars and worlds change the columns, and only compiling tells how.
-    let compiled = match (is_bound || privacy.stddev || shows_worlds).then(|| planned.compile()) {
+    let compiled = match (is_bound || privacy.stddev != ErrorBars::Off || shows_worlds)
+        .then(|| planned.compile())
+    {
         Some(Err(error)) if is_bound => return Err(error),
         other => other.and_then(Result::ok),
     };
@@ -91,7 +93,7 @@ pub async fn describe(
 /// A diff has no place for error bars.
 fn shown_privacy(context: &Context) -> Privacy {
     let privacy = context.settings.privacy;
-    Privacy { stddev: privacy.stddev && context.settings.diffcols.is_none(), ..privacy }
+    context.settings.diffcols.map_or(privacy, |_| Privacy { stddev: ErrorBars::Off, ..privacy })
 }
 
 /// How many key columns PacDiff goes by, if it applies to `plan`.

@@ -92,12 +92,16 @@ fn show_privacy(context: &Context) -> Result<RecordBatch> {
     let mut tables = visible_tables(&context.catalog, context.analyst());
     tables.retain(|table| !table.is_view);
     let list = |columns: &[String]| (!columns.is_empty()).then(|| columns.join(", "));
+    let links = |table: &TableInfo| {
+        let policy = table.policy();
+        Vec::from_iter(policy.link.iter().chain(&policy.lookups).map(describe_link))
+    };
     let kind = |table: &TableInfo| <&str>::from(table.kind());
     batch([
         ("table_name", texts(tables.iter().map(|table| Some(&table.name)))),
         ("kind", texts(tables.iter().map(|table| Some(kind(table))))),
         ("key", texts(tables.iter().map(|table| list(&table.policy().key)))),
-        ("link", texts(tables.iter().map(|table| table.policy().link.as_ref().map(describe_link)))),
+        ("link", texts(tables.iter().map(|table| list(&links(table))))),
         ("protected", texts(tables.iter().map(|table| list(&table.protected())))),
     ])
 }
@@ -206,6 +210,7 @@ fn show_settings(context: &Context, name: Option<&str>) -> Result<RecordBatch> {
         .into_iter()
         .find(|entry| entry.key == *name)
     {
+        Some(entry) if entry.key == settings::TIME_ZONE => Ok(entry.value),
         Some(entry) => context.require_admin("see DataFusion's settings").map(|()| entry.value),
         None => context.settings.get(name).map(Some),
     };

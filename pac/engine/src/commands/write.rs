@@ -86,7 +86,7 @@ fn may_drop_fraction(from: &DataType, to: &DataType) -> bool {
 
 /// A table has no columns for error bars.
 fn privacy_of_writes(context: &Context) -> Privacy {
-    Privacy { stddev: false, ..context.settings.privacy }
+    Privacy { stddev: pac_sql::ErrorBars::Off, ..context.settings.privacy }
 }
 
 /// Writes a file that no table lists yet.

@@ -2,6 +2,7 @@
 
 use datafusion::sql::sqlparser::tokenizer::Token;
 use pac_catalog::budget::Budget;
+use pac_catalog::settings::TIME_ZONE;
 use pac_common::{Result, invalid};
 
 use super::{Admin, Statement, Words};
@@ -113,15 +114,11 @@ fn show(words: &mut Words) -> Result<Option<Show>> {
 }
 
 fn setting_name(words: &mut Words) -> Result<String> {
-    let mut name = words.name()?;
+    let mut name = if words.take("TIME ZONE") { "timezone".to_owned() } else { words.name()? };
     while words.0.consume_token(&Token::Period) {
         name = format!("{name}.{}", words.name()?);
     }
-    Ok(if name == "timezone" {
-        "datafusion.execution.time_zone".to_owned()
-    } else {
-        name.to_lowercase()
-    })
+    Ok(if name == "timezone" { TIME_ZONE.to_owned() } else { name.to_lowercase() })
 }
 
 /// `SET name = value` or `RESET name`.
@@ -134,10 +131,10 @@ fn setting(words: &mut Words) -> Result<Option<(String, Option<String>)>> {
     }
     words.take("SESSION");
     let name = setting_name(words)?;
-    if !words.0.consume_token(&Token::Eq) && !words.take("TO") {
+    if !words.0.consume_token(&Token::Eq) && !words.take("TO") && name != TIME_ZONE {
         return words.expected("= or TO");
     }
-    if words.take("DEFAULT") {
+    if words.take("DEFAULT") || name == TIME_ZONE && words.take("LOCAL") {
         return Ok(Some((name, None)));
     }
     let mut value = String::new();

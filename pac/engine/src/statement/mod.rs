@@ -1,6 +1,7 @@
 //! Statements: DataFusion's SQL, and ours, which its parser does not know.
 
 mod admin;
+mod habits;
 mod limits;
 mod parameters;
 mod repeats;
@@ -13,7 +14,9 @@ use datafusion::sql::parser::{
     CopyToStatement, CreateExternalTable, DFParserBuilder, Statement as Standard,
 };
 use datafusion::sql::planner::object_name_to_table_reference;
-use datafusion::sql::sqlparser::ast::{self, Ident, ObjectName, ObjectType, Visit, Visitor};
+use datafusion::sql::sqlparser::ast::{
+    self, DescribeAlias, Ident, ObjectName, ObjectType, Visit, Visitor,
+};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 use pac_common::{Period, Result, TableName, invalid, meter};
@@ -33,6 +36,10 @@ pub enum Statement {
     /// A value of `None` resets it.
     Set(String, Option<String>),
     Kill(String),
+    /// It asks for what holds anyway.
+    Idle,
+    /// It begins or ends a transaction.
+    Transaction,
     /// Only an admin may run these.
     Admin(Box<Admin>),
 }
@@ -109,6 +116,7 @@ pub fn parse(sql: &str) -> Result<Statement> {
         token.token = Token::Placeholder(format!("${}", index + 1));
     }
     parameters::check_marks(&tokens)?;
+    habits::complete_filters(&mut tokens);
 
     let mut words = Words::new(tokens);
     if words.take("EXPLAIN") {
@@ -122,6 +130,9 @@ pub fn parse(sql: &str) -> Result<Statement> {
             }
             _ => invalid!("EXPLAIN takes a query"),
         };
+    }
+    if let Some(statement) = habits::parse(&mut words)? {
+        return words.end().map(|()| statement);
     }
     let own = match admin::parse(&mut words)? {
         Some(statement) => Some(statement),
@@ -147,6 +158,11 @@ fn standard(mut tokens: Vec<TokenWithSpan>, text: &str) -> Result<Statement> {
         .with_recursion_limit(pac_catalog::views::PARSER_DEPTH)
         .build()?;
     let mut statement = parser.parse_statement()?;
+    if Words::starts_with(&parser.parser, "USING SAMPLE") {
+        return invalid!(
+            "USING SAMPLE is not supported; filter on a hash of a key, such as md5(CAST(id AS TEXT)) < '2'"
+        );
+    }
     Words(parser.parser).end()?;
     if let Standard::Statement(inner) = &mut statement {
         prepare(inner)?;
@@ -164,6 +180,11 @@ fn standard(mut tokens: Vec<TokenWithSpan>, text: &str) -> Result<Statement> {
         | ast::Statement::ExplainTable { .. }
         | ast::Statement::ShowTables { .. }
         | ast::Statement::ShowColumns { .. } => Statement::Query(statement),
+        ast::Statement::Explain {
+            describe_alias: DescribeAlias::Describe | DescribeAlias::Desc,
+            statement: query,
+            ..
+        } if matches!(**query, ast::Statement::Query(_)) => Statement::Query(statement),
         ast::Statement::CreateTable(_) => Admin::CreateTable(statement, policy).into(),
         ast::Statement::CreateView(_) if policy != TablePolicy::default() => {
             return invalid!("a view has no policy of its own");
@@ -196,9 +217,7 @@ fn standard(mut tokens: Vec<TokenWithSpan>, text: &str) -> Result<Statement> {
         }
         ast::Statement::StartTransaction { .. }
         | ast::Statement::Commit { .. }
-        | ast::Statement::Rollback { .. } => {
-            return invalid!("there are no transactions: each statement commits by itself");
-        }
+        | ast::Statement::Rollback { savepoint: None, .. } => Statement::Transaction,
         other => {
             let name = other.to_string();
             return invalid!(
@@ -240,8 +259,16 @@ impl Visitor for SelectInto {
     }
 }
 
-/// A statement's words and signs, with those that are not quoted in lower case.
+/// A statement's words and signs, with those that are not quoted in lower case. Those that choose a
+/// page of its result are left out.
 pub fn one_spelling(statement: &Standard) -> Vec<String> {
+    let mut statement = statement.clone();
+    if let Standard::Statement(inner) = &mut statement
+        && let ast::Statement::Query(query) = inner.as_mut()
+    {
+        query.limit_clause = None;
+        query.fetch = None;
+    }
     let text = statement.to_string();
     let Ok(tokens) = Tokenizer::new(&SqlDialect, &text).tokenize() else { return vec![text] };
     let spell = |token: Token| match token {
@@ -272,12 +299,14 @@ impl Words<'_> {
         Self(Parser::new(&SqlDialect).with_tokens_with_locations(tokens))
     }
 
+    fn starts_with(parser: &Parser, phrase: &str) -> bool {
+        let mut words = phrase.split(' ').enumerate();
+        words.all(|(index, word)| is_word(&parser.peek_nth_token_ref(index).token, word))
+    }
+
     /// Consumes all of the words in `phrase`, or none.
     fn take(&mut self, phrase: &str) -> bool {
-        let is_next = phrase
-            .split(' ')
-            .enumerate()
-            .all(|(index, word)| is_word(&self.0.peek_nth_token_ref(index).token, word));
+        let is_next = Self::starts_with(&self.0, phrase);
         if is_next {
             phrase.split(' ').for_each(|_| self.0.advance_token());
         }

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    Expr, Ident, Select, SelectItem, Statement, VisitMut, VisitorMut,
+    Expr, Ident, Select, SelectItem, Statement, VisitMut, VisitorMut, visit_expressions_mut,
 };
 
 /// Gives an alias to each repeat in a select list.
@@ -18,8 +18,10 @@ impl VisitorMut for Renamer {
         let mut seen = HashMap::new();
         for item in &mut select.projection {
             let SelectItem::UnnamedExpr(expr) = item else { continue };
-            let repeats =
-                seen.entry(expr.to_string()).and_modify(|count| *count += 1).or_insert(0usize);
+            let repeats = seen
+                .entry(as_named(expr).to_string())
+                .and_modify(|count| *count += 1)
+                .or_insert(0usize);
             if *repeats > 0 {
                 let name = match &*expr {
                     Expr::Identifier(name) => name.value.clone(),
@@ -31,6 +33,27 @@ impl VisitorMut for Renamer {
         }
         ControlFlow::Continue(())
     }
+}
+
+/// What DataFusion names a column by: it leaves out casts, and most of a subquery.
+fn as_named(expr: &Expr) -> Expr {
+    let mut bare = expr.clone();
+    let ControlFlow::<Infallible>::Continue(()) = visit_expressions_mut(&mut bare, |node| {
+        let word = |word: &str| Expr::Identifier(Ident::new(word));
+        *node = match node {
+            Expr::Cast { expr, .. } | Expr::Nested(expr) => std::mem::replace(expr, word("")),
+            Expr::Exists { .. } | Expr::InSubquery { .. } => word("a test of a subquery"),
+            Expr::Subquery(query) => match query.body.as_select() {
+                Some(select) => word(
+                    &Vec::from_iter(select.projection.iter().map(ToString::to_string)).join(", "),
+                ),
+                None => return ControlFlow::Continue(()),
+            },
+            _ => return ControlFlow::Continue(()),
+        };
+        ControlFlow::Continue(())
+    });
+    bare
 }
 
 /// Names the repeats of `a` as `a:1`, `a:2` and so on.

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array};
+use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array, IntervalMonthDayNanoArray};
 use arrow::compute::cast;
 use arrow::datatypes::{
-    DataType, Decimal128Type, Int64Type, IntervalMonthDayNano, IntervalMonthDayNanoType,
-    IntervalUnit, TimeUnit,
+    DataType, Decimal128Type, Float64Type, Int64Type, IntervalMonthDayNano,
+    IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
 };
-use datafusion::common::exec_datafusion_err;
+use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::logical_expr::{ColumnarValue, ScalarUDF};
 
 use super::function;
@@ -71,4 +71,49 @@ pub fn to_interval() -> Arc<ScalarUDF> {
         );
         Ok(intervals.into())
     })
+}
+
+/// (interval, multiplier, divisor) → an interval. A month's fraction becomes days, and a day's time.
+pub fn scale_interval() -> Arc<ScalarUDF> {
+    let result = |types: &[DataType]| {
+        use DataType::*;
+        matches!(types, [Interval(IntervalUnit::MonthDayNano) | Duration(_), Float64, Float64])
+            .then_some(INTERVAL)
+    };
+    function("scale_interval", result, |call| {
+        let mut arrays = ColumnarValue::values_to_arrays(&call.args)?;
+        arrays[0] = cast(&arrays[0], &INTERVAL)?;
+        let [times, over] = [&arrays[1], &arrays[2]].map(AsArray::as_primitive::<Float64Type>);
+        let rows = arrays[0].as_primitive::<IntervalMonthDayNanoType>().iter().zip(times).zip(over);
+        let scale = |((interval, times), over): ((Option<_>, Option<f64>), Option<f64>)| {
+            let Some(((interval, times), over)) = interval.zip(times).zip(over) else {
+                return Ok(None);
+            };
+            let scaled = scaled(interval, |count| count * times / over);
+            scaled.map(Some).ok_or_else(|| exec_datafusion_err!("an interval is out of range"))
+        };
+        let scaled: IntervalMonthDayNanoArray = rows.map(scale).collect::<Result<_>>()?;
+        Ok(ColumnarValue::Array(Arc::new(scaled)))
+    })
+}
+
+fn scaled(
+    interval: IntervalMonthDayNano,
+    scale: impl Fn(f64) -> f64,
+) -> Option<IntervalMonthDayNano> {
+    let to_millionths = |value: f64| (value * 1e6).round_ties_even() / 1e6;
+    let day = SECONDS_IN_DAY as f64;
+    let months = scale(interval.months.into());
+    let own_days = scale(interval.days.into());
+    let more_days = to_millionths(months.fract() * 30.0);
+    let seconds = to_millionths((own_days.fract() + more_days.fract()) * day);
+    let days = own_days.trunc() + more_days.trunc() + (seconds / day).trunc();
+    let microseconds =
+        (scale((interval.nanoseconds / 1000) as f64) + seconds % day * 1e6).round_ties_even();
+    let whole = |value: f64| (value.abs() < i64::MAX as f64).then_some(value as i64);
+    Some(IntervalMonthDayNano::new(
+        whole(months)?.try_into().ok()?,
+        whole(days)?.try_into().ok()?,
+        whole(microseconds)?.checked_mul(1000)?,
+    ))
 }

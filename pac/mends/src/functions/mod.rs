@@ -1,7 +1,9 @@
 //! The functions that the mends put into plans. Every process knows them by name.
 
 mod intervals;
+mod json;
 mod numbers;
+mod patterns;
 mod single_value;
 pub mod templates;
 mod text;
@@ -10,7 +12,7 @@ pub mod times;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use arrow::array::AsArray;
+use arrow::array::{AsArray, StringViewArray};
 use arrow::compute::is_null;
 use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::{DataType, Int64Type};
@@ -24,8 +26,8 @@ use pac_common::{Code, Error};
 
 use crate::growth;
 
-pub use intervals::{interval_span, to_interval};
-pub use numbers::{as_bigint, checked, round_half_even};
+pub use intervals::{interval_span, scale_interval, to_interval};
+pub use numbers::{as_bigint, checked, round_half_even, tie_breaker};
 pub use single_value::{AtMostOne, single_value};
 pub use text::to_text;
 
@@ -49,6 +51,15 @@ pub fn all() -> Vec<Arc<ScalarUDF>> {
         row_of,
         first_known,
         copyable,
+        len,
+        scale_interval,
+        tie_breaker,
+        times::age_between,
+        patterns::regexp_group,
+        json::json_at,
+        json::json_unquote,
+        json::json_length,
+        json::json_valid,
     ];
     operators.into_iter().map(checked).chain(others.map(|function| function())).collect()
 }
@@ -199,4 +210,20 @@ fn row_of() -> Arc<ScalarUDF> {
         |_| Some(DataType::Boolean),
         |_| exec_err!("t.* may stand only in a select list, or in count()"),
     )
+}
+
+/// It has no body either: [`super::types`] picks the function for texts or the one for lists.
+fn len() -> Arc<ScalarUDF> {
+    let result = |types: &[DataType]| (types.len() == 1).then_some(DataType::Int64);
+    function("len", result, |_| exec_err!("len() takes a text or a list"))
+}
+
+/// An argument as texts, one for each row.
+fn texts(call: &ScalarFunctionArgs, position: usize) -> Result<StringViewArray> {
+    let values = call.args[position].to_array(call.number_rows)?;
+    Ok(arrow::compute::cast(&values, &DataType::Utf8View)?.as_string_view().clone())
+}
+
+fn is_text(data_type: &DataType) -> bool {
+    data_type.is_string() || data_type.is_null()
 }

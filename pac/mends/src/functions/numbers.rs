@@ -10,8 +10,9 @@ use arrow::error::ArrowError;
 use datafusion::common::exec_datafusion_err;
 use datafusion::logical_expr::{ColumnarValue, Operator, ScalarUDF};
 use datafusion::physical_expr_common::datum::apply;
+use siphasher::sip::SipHasher13;
 
-use super::function;
+use super::{function, is_text, texts};
 
 /// `+`, `-` or `*` of two `BIGINT`s, or `/` of two doubles that stand for exact numbers.
 pub fn checked(operator: Operator) -> Arc<ScalarUDF> {
@@ -72,5 +73,19 @@ pub fn round_half_even() -> Arc<ScalarUDF> {
         let rounded =
             values.as_primitive::<Float64Type>().unary::<_, Float64Type>(f64::round_ties_even);
         Ok(ColumnarValue::Array(Arc::new(rounded)))
+    })
+}
+
+/// A text's place from 0 to below 1, in an order that says nothing of it. It takes no secret.
+pub fn tie_breaker() -> Arc<ScalarUDF> {
+    let result =
+        |types: &[DataType]| matches!(types, [own] if is_text(own)).then_some(DataType::Float64);
+    function("tie_breaker", result, |call| {
+        let place = |text: &str| {
+            let hash = SipHasher13::new().hash(text.as_bytes());
+            (hash >> 11) as f64 / (1u64 << 53) as f64
+        };
+        let places: Float64Array = texts(&call, 0)?.iter().map(|text| text.map(place)).collect();
+        Ok(ColumnarValue::Array(Arc::new(places)))
     })
 }

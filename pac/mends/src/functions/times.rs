@@ -1,18 +1,18 @@
-//! Timestamps: between time zones, and truncated far from today.
+//! Timestamps: between time zones, truncated far from today, and their ages.
 
 use std::sync::Arc;
 
 use arrow::array::timezone::Tz;
-use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, IntervalMonthDayNanoArray};
 use arrow::compute::kernels::numeric::{add, sub};
 use arrow::compute::{cast, max, min};
-use arrow::datatypes::{DataType, Int64Type, TimeUnit};
-use chrono::{DateTime, FixedOffset, Offset, TimeDelta, TimeZone, Utc};
+use arrow::datatypes::{DataType, Int64Type, IntervalMonthDayNano, IntervalUnit, TimeUnit};
+use chrono::{DateTime, Datelike, FixedOffset, NaiveDateTime, Offset, TimeDelta, TimeZone, Utc};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 
 use super::function;
-use super::intervals::ticks_in_second;
+use super::intervals::{NANOSECONDS, ticks_in_second};
 
 /// The calendar repeats after 400 years, weekdays included.
 const SECONDS_IN_CYCLE: i64 = 146_097 * 86_400;
@@ -40,7 +40,7 @@ impl Timestamps {
         let nanoseconds =
             ticks.rem_euclid(self.ticks_in_second) * (1_000_000_000 / self.ticks_in_second);
         DateTime::from_timestamp(ticks.div_euclid(self.ticks_in_second), nanoseconds as u32)
-            .filter(|instant| (-250_000..250_000).contains(&chrono::Datelike::year(instant)))
+            .filter(|instant| (-250_000..250_000).contains(&instant.year()))
             .ok_or_else(|| exec_datafusion_err!("a timestamp is out of range"))
     }
 
@@ -137,4 +137,41 @@ pub fn truncate_in_any_year(
     call.args[1] = cast(&sub(&values.ticks, &shifts)?, &data_type)?.into();
     let truncated: ArrayRef = original.invoke_with_args(call)?.into_array(shifts.len())?;
     Ok(cast(&add(&cast(&truncated, &DataType::Int64)?, &shifts)?, &data_type)?.into())
+}
+
+/// The difference of two timestamps in years, months and days.
+pub fn age_between() -> Arc<ScalarUDF> {
+    let result = |types: &[DataType]| {
+        matches!(types, [DataType::Timestamp(..), DataType::Timestamp(..)])
+            .then_some(DataType::Interval(IntervalUnit::MonthDayNano))
+    };
+    function("age_between", result, |call| {
+        let arrays = ColumnarValue::values_to_arrays(&call.args)?;
+        let ends = Timestamps::of(&arrays[0])?;
+        let starts = Timestamps::of(&arrays[1])?;
+        let ages = ends.local_times().zip(starts.local_times()).map(|(end, start)| {
+            Ok(end?.zip(start?).map(|(end, start)| age(end.naive_local(), start.naive_local())))
+        });
+        Ok(ColumnarValue::Array(Arc::new(ages.collect::<Result<IntervalMonthDayNanoArray>>()?)))
+    })
+}
+
+/// Days are borrowed from the earlier one's month.
+fn age(end: NaiveDateTime, start: NaiveDateTime) -> IntervalMonthDayNano {
+    if end < start {
+        return age(start, end).wrapping_neg();
+    }
+    let mut months = (end.year() - start.year()) * 12 + end.month() as i32 - start.month() as i32;
+    let mut days = end.day() as i32 - start.day() as i32;
+    let mut time = end.time() - start.time();
+    if time < TimeDelta::zero() {
+        time += TimeDelta::days(1);
+        days -= 1;
+    }
+    if days < 0 {
+        days += i32::from(start.date().num_days_in_month());
+        months -= 1;
+    }
+    let nanoseconds = time.num_seconds() * NANOSECONDS + i64::from(time.subsec_nanos());
+    IntervalMonthDayNano::new(months, days, nanoseconds)
 }

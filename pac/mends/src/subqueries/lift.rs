@@ -55,9 +55,11 @@ impl Lifted {
 /// Lifts the parts of one subquery.
 pub struct Lifter<'a> {
     outer: &'a LogicalPlan,
-    /// The columns of `outer` that the subquery reads.
+    /// The columns of `outer` that the subquery reads, and then those that tell its rows' units.
     pub read: IndexSet<Column>,
-    scope: &'a Scope,
+    scope: &'a Scope<'a>,
+    /// Whether a `DISTINCT` of those would have all their values, though the rows are private.
+    has_domain: bool,
 }
 
 impl<'a> Lifter<'a> {
@@ -69,7 +71,11 @@ impl<'a> Lifter<'a> {
         });
         // The others belong to a query further out, and count as constants here.
         read.retain(|column| outer.schema().has_column(column));
-        Self { outer, read, scope }
+        let more = (!read.is_empty() && scope.private.are_in(outer))
+            .then(|| scope.private.keeping_values(outer, &Vec::from_iter(read.iter().cloned())));
+        let has_domain = !matches!(more, Some(None));
+        read.extend(more.into_iter().flatten().flatten());
+        Self { outer, read, scope, has_domain }
     }
 
     fn reads_outer(&self, expr: &Expr) -> bool {
@@ -227,10 +233,12 @@ impl<'a> Lifter<'a> {
 
     /// The distinct values that the subquery reads from the outer rows, and their hidden columns.
     fn domain(&self) -> Result<(Lifted, Vec<Expr>)> {
-        if (self.scope.reads_private)(self.outer) {
+        if !self.has_domain {
             return refuse(
-                "the outer rows are private, and it reads them by more than equalities",
-                CORRELATE_BY_EQUALITIES,
+                "it reads the outer row by more than equalities, and that row has no key or link \
+                 of its unit, or has an aggregate across units",
+                "select the unit's key or a link column in the outer query, or read the outer row \
+                 only in the subquery's WHERE, by equalities",
             );
         }
         if plans::any_node(self.outer, may_differ_when_run_again) {

@@ -8,11 +8,12 @@ mod join;
 mod lift;
 mod one_row;
 mod outer;
+mod own_lists;
 
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DataFusionError, JoinType, Result};
+use datafusion::common::{Column, DataFusionError, JoinType, Result};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{Expr, Filter, Join, LogicalPlan, Subquery, SubqueryAlias};
 use pac_common::{Code, plans};
@@ -20,11 +21,19 @@ use pac_common::{Code, plans};
 use super::rebuild::{Names, narrow_to};
 use outer::Outer;
 
+/// What the rewriter would make of a plan. It refuses some of our forms on private rows.
+pub trait PrivateRows {
+    fn are_in(&self, plan: &LogicalPlan) -> bool;
+
+    /// The columns that a `DISTINCT` of the columns `read` must also have, if it is to lose none of
+    /// their values to privacy. `None` if no columns will do.
+    fn keeping_values(&self, plan: &LogicalPlan, read: &[Column]) -> Option<Vec<Column>>;
+}
+
 /// What holds for all of one statement's subqueries.
-pub struct Scope {
+pub struct Scope<'a> {
     pub names: Names,
-    /// Whether a plan reads private rows, on which the rewriter would refuse some of our forms.
-    pub reads_private: fn(&LogicalPlan) -> bool,
+    pub private: &'a dyn PrivateRows,
 }
 
 /// `plan` with joins in place of its subqueries. One that cannot become a join is refused.

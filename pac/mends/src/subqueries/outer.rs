@@ -18,7 +18,7 @@ use pac_common::plans;
 use super::join::{join, mark, not_in, substitute};
 use super::lift::Lifter;
 use super::one_row::{self, OneRow, has_one_row_at_most, keeps_first_row};
-use super::{Scope, refuse};
+use super::{Scope, own_lists, refuse};
 use crate::functions::{AtMostOne, only_row, single_value};
 use crate::rebuild::{columns, conditions_of, named_as};
 
@@ -28,7 +28,7 @@ pub struct Outer<'a> {
     pub plan: LogicalPlan,
     /// As it was, for the subqueries' domains.
     original: LogicalPlan,
-    scope: &'a Scope,
+    scope: &'a Scope<'a>,
 }
 
 /// `EXISTS`, `IN`, `ANY` or `ALL`, as: does any row of the subquery match?
@@ -331,7 +331,15 @@ impl<'a> Outer<'a> {
                 .map(|condition| substitute(condition, value_of))
                 .collect::<Result<Vec<_>>>()
         };
-        let values = if has_one_row_at_most(&node.right) {
+        let is_always = conditions_of(&node).iter().all(|condition| *condition == lit(true));
+        let keeps_rows = node.join_type == JoinType::Left;
+        let values = if own_lists::fits(&node.right, keeps_rows) && (is_always || !keeps_rows) {
+            let lifter = Lifter::new(&self.original, &node.right, self.scope);
+            let values =
+                own_lists::attach(&mut self.plan, &node.right, &lifter, self.scope, keeps_rows)?;
+            self.plan = plans::filter(self.plan, on(&values)?)?;
+            values
+        } else if has_one_row_at_most(&node.right) {
             let mut row = self.one_row(&node.right)?;
             if let Some(condition) = conjunction(on(&row.values)?) {
                 row = row.keep_if(condition)?;
@@ -358,7 +366,7 @@ impl Side {
     ) -> Result<(LogicalPlan, Vec<Expr>)> {
         self.conditions.extend(matches);
         // Without a condition, each outer row would meet every row. No LIMIT may read private ones.
-        if self.conditions.is_empty() && !(scope.reads_private)(&self.plan) {
+        if self.conditions.is_empty() && !scope.private.are_in(&self.plan) {
             self.plan = LogicalPlanBuilder::from(self.plan).limit(0, Some(1))?.build()?;
         }
         Ok((self.plan, self.conditions))

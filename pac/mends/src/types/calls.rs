@@ -6,8 +6,10 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::functions::datetime::expr_fn::date_part;
 use datafusion::functions::datetime::to_timestamp_micros;
 use datafusion::functions::math::log10;
+use datafusion::functions::unicode::character_length;
 use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::functions_nested::expr_fn::{array_element, map_extract};
+use datafusion::functions_nested::length::array_length_udf;
 use datafusion::logical_expr::expr::{AggregateFunction, ScalarFunction, WindowFunction};
 use datafusion::logical_expr::{Expr, WindowFrameBound, WindowFrameUnits, lit, when};
 
@@ -73,6 +75,9 @@ impl Typer<'_> {
                 let found = self.mend(map_extract(map.clone(), key.clone()))?.data;
                 return Ok(array_element(found, lit(1i64)));
             }
+            ("len", [value]) if self.type_of(value).is_nested() => call.func = array_length_udf(),
+            ("len", [_]) => call.func = character_length(),
+            ("scale_interval", [span, ..]) => self.convert(span, &INTERVAL),
             // DataFusion divides two natural logarithms, and misses 3 for 1000.
             ("log", [_]) => call.func = log10(),
             ("date_trunc", [part, value]) => {

@@ -4,7 +4,7 @@ use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::logical_expr::{Cast, Expr, TryCast, cast};
 
 use super::Typer;
-use super::common::{INTERVAL, is_duration, is_interval, is_timestamp};
+use super::common::{INTERVAL, add_seconds, is_duration, is_interval, is_timestamp};
 use crate::functions::{round_half_even, to_text};
 use crate::rebuild::{replace, to_double};
 
@@ -16,6 +16,7 @@ impl Typer<'_> {
             return expr;
         };
         let from = self.type_of(value);
+        add_seconds(value, field.data_type());
         match field.data_type() {
             to if to.is_integer() && from.is_floating() => {
                 replace(value, |value| round_half_even().call(vec![to_double(value)]));

@@ -60,10 +60,21 @@ pub fn common_type(types: &[DataType]) -> Option<DataType> {
         .then_some(DataType::Timestamp(TimeUnit::Microsecond, zone))
 }
 
+/// Arrow reads no time of day without seconds, so a constant that becomes a timestamp gets them.
+pub fn add_seconds(value: &mut Expr, to: &DataType) {
+    let Some(text) = value.as_literal().and_then(|own| own.try_as_str()?) else { return };
+    let lacks_seconds =
+        chrono::NaiveDateTime::parse_from_str(&text.replace('T', " "), "%Y-%m-%d %H:%M");
+    if let Some(time) = lacks_seconds.ok().filter(|_| is_timestamp(to)) {
+        *value = lit(time.to_string());
+    }
+}
+
 impl Typer<'_> {
     /// Gives `value` the type `to`, unless it has it.
     pub fn convert(&self, value: &mut Expr, to: &DataType) {
         let from = self.type_of(value);
+        add_seconds(value, to);
         if is_duration(&from) && *to == INTERVAL {
             replace(value, |value| to_interval().call(vec![value]));
         } else if from != *to {
@@ -88,6 +99,9 @@ impl Typer<'_> {
     pub fn make_comparable(&self, mut values: Vec<&mut Expr>) {
         let types: Vec<DataType> = values.iter().map(|value| self.type_of(value)).collect();
         let common = common_type(&types);
+        common
+            .iter()
+            .for_each(|common| values.iter_mut().for_each(|value| add_seconds(value, common)));
         let is_span = |own: &DataType| {
             is_interval(own) || is_duration(own) || own.is_string() || own.is_null()
         };

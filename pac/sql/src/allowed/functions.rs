@@ -54,7 +54,8 @@ pub const ALLOWED: [(Demand, &str); 8] = [
     (
         Demand::Nothing,
         "as_bigint checked_add checked_divide checked_multiply checked_subtract first_known interval_span \
-         only_row round_half_even to_text timezone to_interval",
+         only_row round_half_even to_text timezone to_interval age_between json_at json_length \
+         json_unquote json_valid regexp_group scale_interval tie_breaker",
     ),
     (Demand::SmallLength, "repeat lpad rpad"),
 ];
@@ -63,7 +64,7 @@ pub const ALLOWED: [(Demand, &str); 8] = [
 pub const REFUSED: [(&str, &str); 4] = [
     (
         "does not depend on its arguments alone",
-        "random uuid now current_date current_time version row_of",
+        "random uuid now current_date current_time version row_of len",
     ),
     (
         "tells how or where a row is stored",

@@ -30,7 +30,8 @@ const USEFUL_CALLS: usize = 60;
 const ATTEMPTS: usize = 1500;
 
 /// Each column of values, as SQL. Texts include those that functions take as options.
-const POOLS: [&str; 29] = [
+const POOLS: [&str; 30] = [
+    r#"'{"a": [1, "b"], "b": null}', '[1, 2, {"a": 3}]', '[]', '"a"', '{'"#,
     "0, 1, 2, 3, -1, -2, 7, 12, 2024, 9223372036854775807",
     "1, 2, 3",
     "CAST(0 AS INT), CAST(1 AS INT), CAST(5 AS INT), CAST(-3 AS INT), CAST(2147483647 AS INT)",
@@ -93,7 +94,7 @@ impl Tester {
                 also.iter().map(|data_type| arrow::compute::cast(&values, data_type).unwrap()),
             );
         }
-        pools.push(arrow::compute::cast(&pools[6], &DataType::Binary).unwrap());
+        pools.push(arrow::compute::cast(&pools[8], &DataType::Binary).unwrap());
         let seed = std::env::var("PACFLIGHT_TEST_SEED").map_or(13, |seed| seed.parse().unwrap());
         Self { pools, rng: ChaCha8Rng::seed_from_u64(seed) }
     }

@@ -8,6 +8,7 @@ use pac_common::{Code, Refusal};
 use pac_core::dp::Moment;
 
 use crate::functions::numbers::NumberStorage;
+use crate::rewrite::bands::results_of;
 use crate::rewrite::relation::{Col, Provenance, Rel};
 use crate::rewrite::{Result, Rewriter};
 
@@ -94,9 +95,9 @@ impl Method {
             "approx_distinct" => Self::Distinct(Additive::Count),
             "sum" if is_number => additive(Additive::Sum),
             "avg" if is_number => additive(Additive::Mean),
-            "min" | "max" if is_number => Self::Extreme(end),
-            "min" | "max" if argument == DataType::Boolean => Self::Logical(end),
-            "min" | "max" if !argument.is_nested() => Self::ReleasedValues,
+            "min" | "max" | "any_value" if is_number => Self::Extreme(end),
+            "min" | "max" | "any_value" if argument == DataType::Boolean => Self::Logical(end),
+            "min" | "max" | "any_value" if !argument.is_nested() => Self::ReleasedValues,
             "bool_and" | "bool_or" => Self::Logical(end),
             "string_agg" | "array_agg" if params.distinct => Self::ReleasedValues,
             name if params.distinct => return Err(unknown(&format!("DISTINCT in {name}"))),
@@ -122,6 +123,12 @@ impl Method {
                 } else {
                     fraction
                 })
+            }
+            "first_value" | "last_value" | "nth_value" => {
+                return Err(Code::Aggregate.refuse(
+                    "first_value(), arg_min(), DISTINCT ON and their kin pick one unit's row from those of many",
+                    "group by the unit's key first, or aggregate across units and pick among those rows",
+                ));
             }
             // What a scalar subquery becomes. It picks a row instead of pooling them.
             "single_value" | "some_value" => {
@@ -197,6 +204,9 @@ impl Call {
         let order = function.params.order_by.first();
         let order = order
             .map_or(released.clone().sort(true, false), |order| order.with_expr(released.clone()));
+        if function.func.name() == "any_value" {
+            function.func = datafusion::functions_aggregate::min_max::min_udaf();
+        }
         let is_list = function.params.distinct && !matches!(function.func.name(), "min" | "max");
         function.params.order_by = if is_list { vec![order] } else { Vec::new() };
         function.params.args[0] = released;
@@ -209,6 +219,24 @@ impl Call {
 pub fn is_never_null(col: &Col, rel: &Rel) -> bool {
     (col.source == Provenance::Stored || col.expr.as_literal().is_some())
         && col.expr.nullable(rel.plan.schema()).is_ok_and(|nullable| !nullable)
+}
+
+/// Whether `value`, over the plan of `rel`, is 0, 1 or NULL whatever a row holds.
+pub fn is_zero_or_one(rewriter: &Rewriter, value: &Expr, rel: &Rel) -> bool {
+    match value {
+        Expr::Literal(own, _) => {
+            matches!(
+                own.cast_to(&DataType::Float64),
+                Ok(ScalarValue::Float64(None | Some(0.0 | 1.0)))
+            )
+        }
+        Expr::Case(case) => results_of(case).all(|result| is_zero_or_one(rewriter, result, rel)),
+        Expr::Cast(Cast { expr, field }) if field.data_type().is_numeric() => {
+            matches!(rewriter.type_of(expr, rel), Ok(DataType::Boolean))
+                || is_zero_or_one(rewriter, expr, rel)
+        }
+        _ => false,
+    }
 }
 
 /// The position of `item`, which is added if it is new.

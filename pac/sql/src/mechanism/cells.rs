@@ -41,7 +41,9 @@ pub fn to_arrays(cell: &NoisedColumn, noised: &[Option<Noised>]) -> Result<[Arra
     let unit = 10f64.powi(NumberStorage::of(&cell.data_type).map_or(0, NumberStorage::scale));
     let error_bars: Float64Array = noised
         .iter()
-        .map(|noised| noised.map(|noised| noised.stddev / unit).filter(|bar| !bar.is_nan()))
+        .map(|noised| {
+            noised.map(|noised| noised.stddev / unit).filter(|bar| cell.has_error_bar && *bar > 0.0)
+        })
         .collect();
     Ok([numbers::from_floats(values, Some(nulls), &cell.data_type)?, Arc::new(error_bars)])
 }

@@ -100,10 +100,10 @@ impl Mechanism {
     }
 
     /// What a user should know of a result. It follows from the plan, and so tells nothing of the rows.
-    pub fn notices(self, stages: &[Stage], claim: Option<&Claim>) -> Vec<String> {
+    pub fn notices(self, stages: &[Stage], claims: &[Claim]) -> Vec<String> {
         match self {
             Self::Pac(rules) => rules.notice().into_iter().map(str::to_owned).collect(),
-            Self::Dp(_) => claim.map_or_else(Vec::new, |claim| dp::notices(stages, claim)),
+            Self::Dp(_) => claims.iter().flat_map(|claim| dp::notices(stages, claim)).collect(),
         }
     }
 }
@@ -124,7 +124,8 @@ impl Phase {
                 pac::release::release(columns, schema, rows, noiser, bill.allowance()).await
             }
             (Noise::Dp(randomness), Purpose::Bounded(columns)) => {
-                dp::release(columns, schema, rows, listed, randomness, bill).await
+                let share = bill.take_share(stage)?;
+                dp::release(columns, schema, rows, listed, randomness, share, bill).await
             }
             _ => Err(Error::Internal("a stage has met another mechanism's noise".into())),
         }

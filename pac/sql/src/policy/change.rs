@@ -58,7 +58,8 @@ impl PolicyChange {
             Self::DropLink(named) => {
                 let is_named =
                     |link: &mut Link| named.as_ref().is_none_or(|named| *named == link.columns);
-                if policy.link.take_if(is_named).is_none() {
+                let lookups = policy.lookups.extract_if(.., is_named).count();
+                if policy.link.take_if(is_named).is_none() && lookups == 0 {
                     return invalid("the table has no such PAC_LINK");
                 }
             }
@@ -84,6 +85,11 @@ impl PolicyChange {
             Self::DropPublicValues(column) => {
                 return invalid(&format!("{column} has no PUBLIC VALUES"));
             }
+        }
+        // A unit is its own, so what it links to can only be looked up.
+        if policy.is_unit() {
+            let link = policy.link.take().filter(|link| !policy.lookups.contains(link));
+            policy.lookups.extend(link);
         }
         // A clause that speaks of personal data takes a public table back.
         if policy.declared == Declared::Public && policy.has_private_parts() {
@@ -142,6 +148,9 @@ impl TablePolicy {
             policy.public_values.clone_from(&self.public_values);
             policy.public_values.retain(|column, _| new.index_of(column).is_ok());
         }
+        policy
+            .lookups
+            .retain(|link| link.columns.iter().all(|column| new.index_of(column).is_ok()));
         policy.withheld.retain(|column| new.index_of(column).is_ok());
         if self.has_private_parts() && policy.declared != Declared::Public {
             let columns = new.fields().iter().map(|field| field.name());

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use arrow::datatypes::{DataType, Schema};
 use datafusion::common::{plan_datafusion_err, plan_err};
-use pac_common::{Code, Result};
+use pac_common::{Code, Result, invalid};
 
-use super::{Policy, TablePolicy, values};
+use super::{Link, Policy, TableKind, TablePolicy, values};
 
 impl Policy {
     /// Checks that this policy is whole, and that the change to `changed` which
@@ -25,6 +25,19 @@ impl Policy {
                         format!("to load new rows, use CREATE OR REPLACE TABLE, which keeps the policy. Otherwise run ALTER TABLE {table} DROP PAC_LINK first, which closes {table} to analysts"),
                     )
                     .into());
+            }
+        }
+        if let Some((schema, policy)) = self.declared(changed) {
+            let known = before.of(changed).map_or(&[][..], |old| &old.lookups);
+            for link in policy.lookups.iter().filter(|link| !known.contains(link)) {
+                let parent = &link.parent;
+                if self.kind(parent) != TableKind::Public {
+                    return invalid!(
+                        "{changed} cannot be a PU table and link to {parent}: a row has one unit. \
+                         It may link to a look-up table, once that is SET PUBLIC"
+                    );
+                }
+                self.check_link(changed, schema, link)?;
             }
         }
         Ok(self.check_tables(affected)?)
@@ -104,6 +117,16 @@ impl Policy {
                 "{table} cannot be a PU table and link to {parent}: a row has one unit"
             );
         }
+        self.check_link(table, schema, link)
+    }
+
+    fn check_link(
+        &self,
+        table: &str,
+        schema: &Schema,
+        link: &Link,
+    ) -> datafusion::error::Result<()> {
+        let parent = &link.parent;
         let Some((parent_schema, _)) = self.declared(parent) else {
             return plan_err!("{table} links to {parent}, which would not exist as a table");
         };

@@ -28,6 +28,9 @@ pub struct TablePolicy {
     /// Protected though no clause names them: they once were, or they came with a replacement.
     pub withheld: Vec<String>,
     pub link: Option<Link>,
+    /// A unit table's links to public tables. They give no row a unit, and protect nothing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lookups: Vec<Link>,
     /// With one, every private query on this unit table's rows runs at `dp`.
     #[serde(default)]
     pub budget: Option<PrivacyBudget>,

@@ -12,23 +12,28 @@ use super::owner::{Owner, UnitLookup};
 use super::relation::{
     Col, Provenance, Rel, RelKind, aggregate, classes, protected_key, totals_by_unit,
 };
-use super::{Result, Rewriter, Stop, allowed, order};
+use super::{NodePlace, Result, Rewriter, Stop, allowed, order};
 
 /// Each grouping set reads the input again.
 const MAX_GROUPING_SETS: usize = 64;
 
 impl Rewriter {
-    pub(super) fn aggregate(&mut self, input: Rel, node: &Aggregate) -> Result<Rel> {
+    pub(super) fn aggregate(
+        &mut self,
+        input: Rel,
+        node: &Aggregate,
+        place: NodePlace,
+    ) -> Result<Rel> {
         let calls: Vec<Expr> =
             node.aggr_expr.iter().map(|call| call.clone().unalias_nested().data).collect();
         match node.group_expr.as_slice() {
-            [Expr::GroupingSet(sets)] => self.grouping_sets(input, sets, &calls, node),
+            [Expr::GroupingSet(sets)] => self.grouping_sets(input, sets, &calls, node, place),
             keys => self.group(input, keys, &calls, node.input.schema()),
         }
     }
 
     /// One grouping: ordinary if its keys imply the unit or its rows are public, else pooled.
-    fn group(
+    pub(super) fn group(
         &mut self,
         input: Rel,
         keys: &[Expr],
@@ -126,14 +131,9 @@ impl Rewriter {
         calls: &[Expr],
         schema: &DFSchema,
     ) -> Result<Rel> {
-        if let Some((key, source)) = keys
-            .iter()
-            .zip(self.translate_all(keys, schema, &rel)?)
-            .find_map(|(key, col)| Some((key, col.protected?)))
-        {
-            return Err(
-                protected_key(&format!("the group key {}", key.human_display()), &source).into()
-            );
+        let mut shown = self.translate_all(keys, schema, &rel)?.into_iter();
+        if let Some(source) = shown.find_map(|key| key.protected) {
+            return Err(protected_key("a group key", &source).into());
         }
         Arc::clone(&self.pooler).group(self, rel, keys, calls, schema)
     }
@@ -145,16 +145,19 @@ impl Rewriter {
         sets: &GroupingSet,
         calls: &[Expr],
         node: &Aggregate,
+        place: NodePlace,
     ) -> Result<Rel> {
         let keys: Vec<Expr> =
             grouping_set_to_exprlist(&node.group_expr)?.into_iter().cloned().collect();
         let id_type = node.schema.field(keys.len()).data_type();
         let mut branches = Vec::new();
-        for set in expand(sets)? {
+        let sets = expand(sets)?;
+        let levels = self.nested_levels(&input, &keys, &sets, node, place);
+        for set in sets {
             let used: Vec<Expr> = keys.iter().filter(|key| set.contains(key)).cloned().collect();
             let mut branch = self.group(input.clone(), &used, calls, node.input.schema())?;
             // Or the aggregates of two sets could meet before their noise.
-            if self.releases_each_aggregate() && !branch.is_owned() {
+            if (self.releases_each_aggregate() || levels.is_some()) && !branch.is_owned() {
                 branch = self.release(branch)?;
             }
             let mut id = 0u64;
@@ -180,7 +183,11 @@ impl Rewriter {
             self.compute(&mut only, one_valued)?;
             return Ok(Rel { cols, ..only });
         }
-        self.union_all(branches)
+        let rel = self.union_all(branches)?;
+        match levels.filter(|_| rel.is_public()) {
+            Some(levels) => self.reconcile(rel, levels, keys.len(), calls),
+            None => Ok(rel),
+        }
     }
 }
 

@@ -63,7 +63,9 @@ pub fn check_infallible(call: &Expr, schema: &DFSchema) -> Result<(), Refusal> {
             "within one unit use count, sum, avg, min, max, median, stddev, first_value or a ranking function"
         }
         // Arrow cannot compare every pair of nested values.
-        _ if reads_nested(call, schema) => "give it plain values, not lists, structs or maps",
+        _ if reads_nested(call, schema) => {
+            "give it plain values, not lists, structs or maps; UNNEST a list first"
+        }
         // An average adds four decimal places, and fails if they do not fit.
         "avg" if !first.is_floating() && !matches!(first, DataType::Decimal128(..=34, _)) => {
             "cast its argument to DOUBLE"

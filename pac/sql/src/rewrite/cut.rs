@@ -10,11 +10,14 @@ use pac_common::Code;
 use pac_common::plans::{self, column};
 use pac_core::mask::ALL;
 
+use super::error_bars::BarKind;
 use super::relation::{Col, Rel, RelKind, protected_key};
 use super::shaping::{narrows_sum, shaped_column};
 use super::{Result, Rewriter, allowed, order};
 use crate::functions::Op;
 use crate::functions::numbers::NumberStorage;
+use crate::governed::unit_tables;
+use crate::settings::ErrorBars;
 use crate::stage::{NoisedColumn, Purpose, Release, Stage, StageTable};
 
 /// The parts of a relation's columns that go through a release, each with its name after it.
@@ -38,7 +41,8 @@ impl Rewriter {
         let result = StageTable { index: self.stages.len(), schema: Arc::new(Schema::new(fields)) };
         let name = format!("stage_{}", result.index + 1);
         let scan = TableScanBuilder::new(name, Arc::new(result.clone())).build()?;
-        self.stages.push(Stage { plan: job, purpose, phase, result });
+        let unit_table = unit_tables(&job).pop_first();
+        self.stages.push(Stage { plan: job, purpose, phase, unit_table, result });
         let unqualified = scan
             .projected_schema
             .columns()
@@ -49,7 +53,7 @@ impl Rewriter {
     }
 
     /// A stage whose result has the job's own columns.
-    fn stage_as_it_is(
+    pub(super) fn stage_as_it_is(
         &mut self,
         job: LogicalPlan,
         purpose: Purpose,
@@ -113,7 +117,10 @@ impl Rewriter {
             outputs.extend([cell.expr.clone().alias(name), identity.alias(self.fresh("cell"))]);
             let stddev = self.fresh("stddev");
             fields.extend([field(name, &lanes.element), field(&stddev, &DataType::Float64)]);
-            error_bars.push((column(name), stddev));
+            let kind = self.bar_kind(&cell.expr);
+            if self.shows_bar(kind) {
+                error_bars.push((column(name), stddev));
+            }
             let is_narrowed =
                 |node: &Expr| Ok(narrows_sum(node) && shaped_column(node) == Some(&column(name)));
             let becomes_bigint =
@@ -122,6 +129,7 @@ impl Rewriter {
                 data_type: lanes.element,
                 range: lanes.range,
                 becomes_bigint,
+                has_error_bar: kind != BarKind::Misleading && !self.follows_cut_offs,
             });
         }
         let odds = self.fresh("odds");
@@ -142,7 +150,10 @@ impl Rewriter {
                 .iter()
                 .find(|(cell, _)| Some(cell) == shaped_column(&expr))
                 .map(|(_, stddev)| stddev.clone());
-            cols.push(Col { stddev, ..self.new_col(expr, before.data_type) });
+            let reads =
+                |(_, cell): &(Col, String)| expr.column_refs().iter().any(|own| own.name == *cell);
+            let is_noisy = before.is_noisy || parts.cells.iter().any(reads);
+            cols.push(Col { stddev, is_noisy, ..self.new_col(expr, before.data_type) });
         }
         let mut public = Rel {
             plan,
@@ -197,19 +208,26 @@ impl Rewriter {
         failure.map_or(Ok(split.data), Err)
     }
 
-    /// The result under its original names, with error bars if they are wanted.
-    pub(super) fn name_outputs(&self, rel: Rel, schema: &DFSchema) -> Result<LogicalPlan> {
+    /// The result under its original names, and the positions of its error bars, if they are wanted.
+    pub(super) fn name_outputs(
+        &self,
+        rel: Rel,
+        schema: &DFSchema,
+    ) -> Result<(LogicalPlan, Vec<usize>)> {
         let mut exprs = Vec::new();
+        let mut bars = Vec::new();
         for (col, (table, field)) in rel.cols.into_iter().zip(schema.iter()) {
             exprs.push(col.expr.alias_qualified(table.cloned(), field.name()));
-            if let Some(stddev) = col.stddev.filter(|_| self.shows_error_bars) {
-                exprs.push(
-                    column(stddev)
-                        .alias_qualified(table.cloned(), format!("{}_stddev", field.name())),
-                );
+            if let Some(stddev) = col.stddev.filter(|_| self.error_bars != ErrorBars::Off) {
+                let mut name = format!("{}_stddev", field.name());
+                while schema.has_column_with_unqualified_name(&name) {
+                    name.push('_');
+                }
+                bars.push(exprs.len());
+                exprs.push(column(stddev).alias_qualified(table.cloned(), name));
             }
         }
-        Ok(plans::project(rel.plan, exprs)?)
+        Ok((plans::project(rel.plan, exprs)?, bars))
     }
 
     /// `pac_output = 'worlds'`: each column's lanes and each row's mask, without noise.

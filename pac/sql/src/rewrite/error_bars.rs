@@ -1,17 +1,20 @@
-//! The error bar of arithmetic on released values, by the delta method. Different cells count as
-//! independent.
+//! Error bars: which cells show theirs, and those of arithmetic on released values, by the delta
+//! method. Different cells count as independent.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use arrow::datatypes::DataType;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::functions::core::expr_fn::nullif;
 use datafusion::functions::math::expr_fn::sqrt;
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, Operator, TryCast, cast, lit};
 use pac_common::plans::column;
 
-use super::expression::results_of;
+use super::bands::results_of;
 use super::relation::{Col, Rel, columns_of};
 use super::{Result, Rewriter};
 use crate::functions::make_total;
+use crate::settings::ErrorBars;
 
 /// These move their first argument too little to matter.
 const NEUTRAL: [&str; 10] = [
@@ -32,10 +35,52 @@ const MAX_DEPTH: usize = 12;
 /// By the column of a cell's error bar: how far a value moves with that cell.
 type Slopes = BTreeMap<String, Expr>;
 
+/// What the error bar of a 64-valued number would say. It follows the worlds' exact spread.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum BarKind {
+    /// Of counts and rates, in which no unit's value is an outlier.
+    Counts,
+    /// Of one clipped sum.
+    Sum,
+    /// In a small group, it can betray an outlier.
+    Telling,
+    /// Of an extreme, whose error is mostly not noise.
+    Misleading,
+}
+
+const HIDDEN_BARS: &str =
+    "Some columns are noised but show no error bar; SET pac_stddev = true adds it.";
+
 impl Rewriter {
+    /// That of an expression over 64-valued columns.
+    pub(super) fn bar_kind(&self, expr: &Expr) -> BarKind {
+        let mut kinds = HashMap::new();
+        // The closure never fails.
+        let _ = expr.apply(|node| {
+            let is_lanes = node.try_as_col().is_some_and(|own| self.lanes.contains_key(&own.name));
+            let known = self.bar_kinds.get(node).copied().or(is_lanes.then_some(BarKind::Telling));
+            kinds.extend(known.map(|kind| (node, kind)));
+            Ok(if known.is_some() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue })
+        });
+        match kinds.values().copied().max().unwrap_or(BarKind::Counts) {
+            BarKind::Sum if kinds.len() > 1 => BarKind::Telling,
+            worst => worst,
+        }
+    }
+
+    /// Whether a cell of this `kind` is followed by its bar.
+    pub(super) fn shows_bar(&mut self, kind: BarKind) -> bool {
+        let is_safe = self.pooler.hides_failures() && kind != BarKind::Telling;
+        if self.error_bars == ErrorBars::Safe && !is_safe {
+            self.notices.insert(HIDDEN_BARS);
+            return false;
+        }
+        true
+    }
+
     /// Gives an error bar to each of `cols`, which are not computed yet, if it can have one.
     pub(super) fn add_error_bars(&mut self, rel: &mut Rel, cols: &mut [Col]) -> Result<()> {
-        if !(self.shows_error_bars && self.pooler.carries_error_bars() && rel.is_public()) {
+        if self.error_bars == ErrorBars::Off || !rel.is_public() {
             return Ok(());
         }
         for col in cols.iter_mut().filter(|col| col.stddev.is_none() && col.data_type.is_numeric())
@@ -47,7 +92,7 @@ impl Rewriter {
                 });
             if let Some(variance) = squares.reduce(|all, square| all + square) {
                 // An operand may be one that the query's own CASE keeps from failing.
-                let bar = make_total(sqrt(variance), rel.plan.schema())?.data;
+                let bar = make_total(nullif(sqrt(variance), lit(0.0)), rel.plan.schema())?.data;
                 col.stddev = Some(self.add_column(rel, "stddev", bar)?);
             }
         }

@@ -1,15 +1,16 @@
-//! Expressions: what they reveal, and how they are lifted to 64 worlds.
+//! Expressions: how they are translated, and lifted to 64 worlds.
 
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field};
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, ScalarValue, UnnestOptions, internal_datafusion_err};
-use datafusion::logical_expr::{Cast, Expr, ExprSchemable, LogicalPlanBuilder, SortExpr, lit};
+use datafusion::logical_expr::{Cast, Expr, ExprSchemable, LogicalPlanBuilder, lit};
 use pac_common::plans::{self, column};
 use pac_common::{Code, is_lossless};
 use pac_core::mask::ALL;
 
+use super::bands::{Columns, results_of};
 use super::relation::{Col, LaneColumn, Provenance, Rel, Worlds, columns_of, distinct};
 use super::{Result, Rewriter, allowed};
 use crate::functions::{Closure, Op, make_total};
@@ -32,7 +33,9 @@ impl Rewriter {
             return Ok(col.clone());
         }
         let mut result = self.new_col(Expr::default(), expr.get_type(schema)?);
-        result.protected = revealed(&expr, &|column| find(column)?.protected.clone());
+        let columns = Columns { schema, cols: &rel.cols };
+        result.protected = columns.shown_by(&expr, self.pooler.hides_failures());
+        result.has_stored_scale = result.protected.is_some() && columns.has_stored_scale(&expr);
         // Only a lossless cast of a key still tells units apart.
         if let Expr::Cast(Cast { expr: inner, field }) = &expr
             && let Some(col) = inner
@@ -131,6 +134,7 @@ impl Rewriter {
         let identity =
             |name: String| self.lanes.get(&name).map_or(vec![name], |lanes| lanes.identity.clone());
         let identity = distinct(columns_of(expr).into_iter().flat_map(identity));
+        self.bar_kinds.insert(column(name), self.bar_kind(expr));
         self.lanes.insert(
             name.to_owned(),
             LaneColumn { element: closure.result.clone(), identity, range: self.range_of(expr) },
@@ -225,59 +229,6 @@ impl Rewriter {
 
 fn is_call(expr: &Expr) -> bool {
     matches!(expr, Expr::AggregateFunction(_) | Expr::WindowFunction(_))
-}
-
-/// The protected column that `expr` would reveal, given those that its columns would.
-pub fn revealed(expr: &Expr, of_column: &dyn Fn(&Column) -> Option<String>) -> Option<String> {
-    let first = |exprs: &[Expr]| exprs.iter().find_map(|expr| revealed(expr, of_column));
-    let picked_by = |filter: &Option<Box<Expr>>, order: &[SortExpr]| {
-        filter
-            .as_deref()
-            .into_iter()
-            .chain(order.iter().map(|key| &key.expr))
-            .find_map(|expr| revealed(expr, of_column))
-    };
-    match expr {
-        Expr::Column(column) => of_column(column),
-        // A band shows only constants that the query has written.
-        Expr::Case(_) if has_only_literal_results(expr) => None,
-        // A count shows no value of what it counts.
-        Expr::AggregateFunction(call) if call.func.name() == "count" => None,
-        // Picking one of several values by a protected column can copy that column.
-        Expr::AggregateFunction(call) => first(&call.params.args)
-            .or_else(|| picked_by(&call.params.filter, &call.params.order_by)),
-        Expr::WindowFunction(call) if call.fun.name() == "count" => None,
-        // Nor does a rank, or any other window that takes no column.
-        Expr::WindowFunction(call)
-            if call.params.args.iter().all(|argument| argument.column_refs().is_empty()) =>
-        {
-            None
-        }
-        Expr::WindowFunction(call) => first(&call.params.args)
-            .or_else(|| picked_by(&call.params.filter, &call.params.order_by)),
-        _ => {
-            let mut found = None;
-            // The closure never fails.
-            let _ = expr.apply_children(|child| {
-                found = found.take().or_else(|| revealed(child, of_column));
-                Ok(TreeNodeRecursion::Continue)
-            });
-            found
-        }
-    }
-}
-
-/// The THEN and ELSE expressions of `case`.
-pub fn results_of(case: &datafusion::logical_expr::Case) -> impl Iterator<Item = &Expr> {
-    case.when_then_expr.iter().map(|(_, result)| result).chain(&case.else_expr).map(AsRef::as_ref)
-}
-
-fn has_only_literal_results(expr: &Expr) -> bool {
-    match expr {
-        Expr::Literal(..) => true,
-        Expr::Case(case) => results_of(case).all(has_only_literal_results),
-        _ => false,
-    }
 }
 
 fn check_size(expr: &Expr) -> Result<()> {

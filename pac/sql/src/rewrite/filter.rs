@@ -6,7 +6,7 @@ use datafusion::logical_expr::{BinaryExpr, Cast, Expr, Operator, lit};
 use pac_common::is_lossless;
 use pac_common::plans::column;
 
-use super::expression::revealed;
+use super::bands::revealed;
 use super::owner::Owner;
 use super::relation::{Col, Origins, Rel, RelKind, Worlds, columns_of};
 use super::{Result, Rewriter};

@@ -136,6 +136,15 @@ impl Lookahead {
         ratios
     }
 
+    /// Whether some expression of the query reads two of the aggregates of `node`.
+    pub(super) fn combines_results_of(&self, node: &Aggregate) -> bool {
+        let names: Vec<String> =
+            node.aggr_expr.iter().map(|call| call.schema_name().to_string()).collect();
+        self.any_expr(|expr| {
+            expr.column_refs().iter().filter(|own| names.contains(&own.name)).count() > 1
+        })
+    }
+
     /// Whether the query makes a `BIGINT` of the column `name`.
     fn narrows(&self, name: &str) -> bool {
         self.any_expr(|expr| {

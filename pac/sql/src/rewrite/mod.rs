@@ -6,8 +6,9 @@
 
 mod aggregate;
 mod allowed;
+pub mod bands;
 mod cut;
-mod error_bars;
+pub mod error_bars;
 pub mod expression;
 pub mod filter;
 pub mod join;
@@ -16,12 +17,16 @@ mod order;
 pub mod owner;
 pub mod pairs;
 pub mod relation;
+mod rollup;
 mod scan;
 mod shaping;
+mod spanning;
 mod union;
+mod unit_kinds;
+mod unnest;
 mod window;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
@@ -30,9 +35,10 @@ use datafusion::common::{DFSchema, DataFusionError, JoinType};
 use datafusion::logical_expr::{Expr, Limit, LogicalPlan, Sort, SortExpr};
 use pac_common::{Code, Error, Refusal, plans};
 
-use crate::governed::{Governed, reads_private};
-use crate::settings::{Output, Privacy};
+use crate::governed::reads_private;
+use crate::settings::{ErrorBars, Output, Privacy};
 use crate::stage::Stage;
+use error_bars::BarKind;
 use join::JoinTerms;
 use lookahead::Lookahead;
 use owner::UnitNaming;
@@ -42,6 +48,10 @@ use relation::{Col, LaneColumn, Origins, Rel, RelKind};
 pub struct Rewritten {
     pub stages: Vec<Stage>,
     pub top: LogicalPlan,
+    /// The positions of its columns that are error bars.
+    pub error_bars: Vec<usize>,
+    /// What the user should know of how the query was rewritten.
+    pub notices: BTreeSet<&'static str>,
 }
 
 /// What the rewriter leaves to a mechanism: all that crosses units. Ownership and joins are shared.
@@ -55,9 +65,6 @@ pub trait Pooler {
     /// Whether a unit's rows must be the very same whoever else is in the data. They then go by a
     /// name that no other unit has, and depend on no order of rows.
     fn isolates_units(&self) -> bool;
-
-    /// Whether arithmetic on released values gets an error bar from theirs.
-    fn carries_error_bars(&self) -> bool;
 
     /// Whether `call` can read pooled rows as they are. If not, they are released first.
     fn takes_pooled_rows(&self, call: &Expr, schema: &DFSchema) -> bool;
@@ -123,7 +130,6 @@ pub fn rewrite(
     privacy: &Privacy,
     pooler: Arc<dyn Pooler>,
 ) -> pac_common::Result<Rewritten> {
-    check_one_unit(plan)?;
     let naming =
         if pooler.isolates_units() { UnitNaming::exact_in(plan) } else { UnitNaming::Hashed };
     let mut release_at = Origins::new();
@@ -133,7 +139,10 @@ pub fn rewrite(
             naming,
             lookahead: Lookahead::of(plan),
             output: privacy.output,
-            shows_error_bars: privacy.stddev,
+            error_bars: privacy.stddev,
+            bar_kinds: HashMap::new(),
+            follows_cut_offs: false,
+            notices: BTreeSet::new(),
             release_at: release_at.clone(),
             nodes: 0,
             node: 0,
@@ -162,27 +171,18 @@ pub fn rewrite(
     }
 }
 
-/// A mask belongs to one kind of unit, so worlds of two kinds could not be told apart.
-fn check_one_unit(plan: &LogicalPlan) -> std::result::Result<(), Refusal> {
-    let tables = plans::scans(plan).into_iter().filter_map(|scan| Governed::of(&scan));
-    let units: std::collections::BTreeSet<String> = tables.map(|table| table.unit_table).collect();
-    if units.len() > 1 {
-        let tables = Vec::from_iter(units).join(" and ");
-        return Err(Code::MixedUnits.refuse(
-            format!("the query reads the data of several privacy units: {tables}"),
-            "query each unit's tables by themselves",
-        ));
-    }
-    Ok(())
-}
-
 /// One attempt at rewriting one query.
 pub struct Rewriter {
     pooler: Arc<dyn Pooler>,
     naming: UnitNaming,
     pub lookahead: Lookahead,
     output: Output,
-    shows_error_bars: bool,
+    error_bars: ErrorBars,
+    /// Of 64-valued expressions.
+    pub bar_kinds: HashMap<Expr, BarKind>,
+    /// Rows have been banded by noised cut-offs, whose error no later bar covers.
+    pub follows_cut_offs: bool,
+    notices: BTreeSet<&'static str>,
     /// The nodes whose pooled output is released at once.
     release_at: Origins,
     /// Nodes are numbered as they are entered, which is the same in every attempt.
@@ -225,15 +225,15 @@ impl Rewriter {
                 )
                 .into());
         }
-        let top = match self.output {
-            Output::Worlds => self.show_worlds(rel, plan.schema())?,
+        let (top, error_bars) = match self.output {
+            Output::Worlds => (self.show_worlds(rel, plan.schema())?, Vec::new()),
             _ => {
                 let released = self.release(rel)?;
                 cut::check_unprotected(&released)?;
                 self.name_outputs(released, plan.schema())?
             }
         };
-        Ok(Rewritten { stages: self.stages, top })
+        Ok(Rewritten { stages: self.stages, top, error_bars, notices: self.notices })
     }
 
     fn node(&mut self, plan: &LogicalPlan, place: NodePlace) -> Result<Rel> {
@@ -270,6 +270,7 @@ impl Rewriter {
             }
             inputs.push(self.node(input, below)?);
         }
+        let inputs = self.with_one_kind_of_unit(inputs, plan)?;
         self.lookahead.enter(plan, place.ignores_padding);
         let reads_units = inputs.iter().any(Rel::is_owned);
         self.node = number;
@@ -286,7 +287,12 @@ impl Rewriter {
         if !at_once || !(is_released || matches!(rel.kind, RelKind::Pooled)) {
             return Ok(rel);
         }
-        // A second release would be paid for again, and the two could be averaged.
+        self.release_once(rel, plan)
+    }
+
+    /// Releases `rel`, which `plan` has become. A second release of one plan would be paid for
+    /// again, and the two could be averaged.
+    fn release_once(&mut self, rel: Rel, plan: &LogicalPlan) -> Result<Rel> {
         let released = match self.released.get(plan) {
             Some(released) => released.clone(),
             None => self.release(rel)?,
@@ -313,7 +319,7 @@ impl Rewriter {
             }
             LogicalPlan::Join(node) => self.join(inputs.remove(0), inputs.remove(0), node),
             LogicalPlan::Union(_) => self.union_all(inputs),
-            LogicalPlan::Aggregate(node) => self.aggregate(inputs.remove(0), node),
+            LogicalPlan::Aggregate(node) => self.aggregate(inputs.remove(0), node, place),
             LogicalPlan::Window(node) => self.window(inputs.remove(0), node),
             LogicalPlan::Sort(node) if node.fetch.is_none() && !place.ordered => {
                 Ok(inputs.remove(0))
@@ -328,8 +334,11 @@ impl Rewriter {
             }
             LogicalPlan::Sort(node) => self.sort(inputs.remove(0), node),
             LogicalPlan::Limit(node) => self.limit(inputs.remove(0), node),
+            LogicalPlan::Unnest(node) if inputs[0].is_owned() => {
+                self.unnest_owned(inputs.remove(0), node)
+            }
             LogicalPlan::Unnest(node) => {
-                self.after_release(inputs.remove(0), node.input.schema(), plan, "UNNEST")
+                self.after_release(inputs.remove(0), node.input.schema(), plan)
             }
             LogicalPlan::Subquery(_) => Err(allowed::leftover_subquery().into()),
             LogicalPlan::Distinct(_)
@@ -413,16 +422,7 @@ impl Rewriter {
     }
 
     /// Runs a node that has no rule, unchanged, on released rows.
-    fn after_release(
-        &mut self,
-        input: Rel,
-        schema: &DFSchema,
-        node: &LogicalPlan,
-        what: &str,
-    ) -> Result<Rel> {
-        if let RelKind::Owned(_) = input.kind {
-            return Err(unknown_operator(what).into());
-        }
+    fn after_release(&mut self, input: Rel, schema: &DFSchema, node: &LogicalPlan) -> Result<Rel> {
         let released = self.release(input)?;
         cut::check_unprotected(&released)?;
         let Rel { plan, cols, phase, .. } = released;

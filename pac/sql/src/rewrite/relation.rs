@@ -72,6 +72,8 @@ pub struct Col {
     pub stddev: Option<String>,
     /// It derives from a noised value, whether or not its error bar is known.
     pub is_noisy: bool,
+    /// It is computed, but in the units of the protected column that it would reveal.
+    pub has_stored_scale: bool,
 }
 
 /// Where a column's values come from.
@@ -113,6 +115,7 @@ impl Col {
             source: Provenance::Other,
             stddev: None,
             is_noisy: false,
+            has_stored_scale: false,
         }
     }
 
@@ -233,7 +236,7 @@ pub fn cross_unit_join<'a>(owners: impl Iterator<Item = &'a Owner>) -> Refusal {
 pub fn protected_key(what: &str, source: &str) -> Refusal {
     Code::ProtectedKey.refuse(
         format!("{what} would reveal the protected column {source}"),
-        "aggregate that column instead, or put it into bands with a CASE whose results are constant texts or numbers",
+        "aggregate that column instead, or put it into bands: x > 100, x IS NULL, a CASE of constants or, above the level paper, floor(x / 10) with a width of 2 or more",
     )
 }
 

@@ -43,7 +43,7 @@ impl Rewriter {
                 .iter()
                 .any(|(condition, _)| condition.exists(bounds).unwrap_or(false))
         };
-        super::expression::results_of(case)
+        super::bands::results_of(case)
             .all(|result| !self.is_lanes(result) || self.is_shaped(result) || is_bounded(result))
     }
 }

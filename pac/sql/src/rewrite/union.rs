@@ -7,6 +7,7 @@ use pac_common::Code;
 use pac_common::plans::{self, column};
 use pac_core::mask::ALL;
 
+use super::error_bars::BarKind;
 use super::owner::{Anchor, Owner, UnitLookup};
 use super::relation::{Col, LaneColumn, Provenance, Rel, RelKind, Worlds};
 use super::{Result, Rewriter, Stop};
@@ -203,6 +204,8 @@ impl Rewriter {
             .into_iter()
             .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
             .unwrap_or(LaneColumn::ANY_VALUE);
+        let kinds = parts.iter().map(|part| self.bar_kind(&part.expr));
+        self.bar_kinds.insert(column(&name), kinds.max().unwrap_or(BarKind::Telling));
         self.lanes.insert(
             name,
             LaneColumn { element: col.data_type.clone(), identity: vec![identity], range },

@@ -1,9 +1,8 @@
-//! Window functions: within one unit, or over released rows.
+//! Window functions: within one unit, or over released rows. [`super::spanning`] has the others.
 
 use std::sync::Arc;
 
 use datafusion::logical_expr::{Expr, LogicalPlan, Window};
-use pac_common::Code;
 use pac_common::plans::column;
 
 use super::order::veiled;
@@ -21,7 +20,9 @@ impl Rewriter {
         let mut unit_keys = Vec::new();
         let mut opaque = None;
         if rel.is_owned() {
-            let by_key = self.check_within_unit(&rel, &calls, node)?;
+            let Some(by_key) = self.check_within_unit(&rel, &calls, node)? else {
+                return self.one_by_one(rel, &calls, node);
+            };
             if rel.worlds.is_some() || self.reads_lanes(&calls, schema, &rel) {
                 rel = self.explode(rel)?;
             }
@@ -65,28 +66,36 @@ impl Rewriter {
         Ok(rel)
     }
 
-    /// Refuses a window that spans units, which would carry one unit's values into another's rows.
-    /// Returns whether every call is partitioned by the unit's key itself.
-    fn check_within_unit(&mut self, rel: &Rel, calls: &[Expr], node: &Window) -> Result<bool> {
+    /// The `calls` of `node`, of which some span units.
+    fn one_by_one(&mut self, rel: Rel, calls: &[Expr], node: &Window) -> Result<Rel> {
+        if let [Expr::WindowFunction(only)] = calls {
+            return self.spanning_window(rel, only, node);
+        }
+        calls.iter().try_fold(rel, |rel, call| {
+            self.window(rel, &Window::try_new(vec![call.clone()], Arc::clone(&node.input))?)
+        })
+    }
+
+    /// Whether every call is partitioned by the unit's key itself. `None` if one spans units, and so
+    /// would carry one unit's values into another's rows.
+    fn check_within_unit(
+        &mut self,
+        rel: &Rel,
+        calls: &[Expr],
+        node: &Window,
+    ) -> Result<Option<bool>> {
         let owner = rel.single_owner()?;
         let mut by_key = true;
         for call in calls {
             let Expr::WindowFunction(function) = call else { continue };
             let keys =
                 self.translate_all(&function.params.partition_by, node.input.schema(), rel)?;
-            let Some(anchor) = owner.implied_by(&classes(&keys)) else {
-                return Err(Code::CrossUnitWindow
-                    .refuse(
-                        format!("the window of {}() spans rows of {} that belong to different units", function.fun.name(), owner.table),
-                        "add the unit's key or a link column to PARTITION BY, or aggregate across units first and put the window on that result",
-                    )
-                    .into());
-            };
+            let Some(anchor) = owner.implied_by(&classes(&keys)) else { return Ok(None) };
             by_key &= anchor.is_key;
             if self.pooler.hides_failures() {
                 allowed::check_infallible(call, node.input.schema())?;
             }
         }
-        Ok(by_key)
+        Ok(Some(by_key))
     }
 }

@@ -6,6 +6,7 @@ use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Case, Cast, Expr, ExprSchemable, Operator, TryCast};
 use pac_common::plans::try_each_node;
 
+use super::bins::after_binning;
 use super::casts::{Fidelity, fidelity};
 use super::facts::{Facts, Flow, Role, values_of};
 use super::units::Domain;
@@ -106,10 +107,16 @@ impl Verifier {
             (_, Some(op)) => self.facts_of_op(op, &children, derived, flow)?,
             (Expr::Case(case), _) => facts_of_case(case, &children, derived),
             (Expr::BinaryExpr(BinaryExpr { op, .. }), _) => {
-                Facts { role: role_of_bitwise(*op, &children), ..derived }
+                let is_stored = *op == Operator::Plus
+                    && children[0].is_stored
+                    && children[1].role.is_constant();
+                Facts { role: role_of_bitwise(*op, &children), is_stored, ..derived }
             }
             _ => derived,
         };
+        // An outlier's bin is a group of one, so bins need small groups to be left out.
+        let may_bin = facts.protected && (self.is_bounded || self.min_units.is_some());
+        let facts = if may_bin { after_binning(expr, schema, &children, facts) } else { facts };
         // Bands of a protected column are allowed, and the optimiser may turn two into one condition.
         let is_condition = facts.protected
             && expr.get_type(schema).is_ok_and(|own| own == arrow::datatypes::DataType::Boolean);
@@ -245,6 +252,7 @@ fn facts_of_case(case: &Case, children: &[Facts], derived: Facts) -> Facts {
         [holder] if holder.role == Role::Holder => Facts { never_null: false, ..holder },
         _ => Facts {
             protected: results.iter().any(|result| result.protected),
+            is_stored: matches!(results[..], [only] if only.is_stored),
             role: if Role::of_any(&results) == Role::Mask { Role::Mask } else { Role::Data },
             ..derived
         },

@@ -11,6 +11,8 @@ pub struct Facts {
     /// It depends on the hash key, or on aggregates that have no noise yet.
     pub secret: bool,
     pub never_null: bool,
+    /// It sorts as a stored column does.
+    pub is_stored: bool,
     pub role: Role,
 }
 
@@ -35,6 +37,8 @@ pub enum Role {
     Records,
     /// A list in the order in which rows happened to arrive.
     Unordered,
+    /// A protected value, divided by the width of a bin.
+    Quotient,
     /// A key that no window has been sorted by yet.
     Opaque,
 }
@@ -71,7 +75,14 @@ impl Role {
 
 impl Facts {
     pub fn of(value: Value) -> Self {
-        Self { value, protected: false, secret: false, never_null: false, role: Role::Data }
+        Self {
+            value,
+            protected: false,
+            secret: false,
+            never_null: false,
+            is_stored: false,
+            role: Role::Data,
+        }
     }
 
     /// These facts for a value that is computed from `inputs`, and so reveals what they do.

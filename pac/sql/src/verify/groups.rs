@@ -1,5 +1,6 @@
 //! Aggregates and windows: within one unit they are ordinary, and across units only a pool may count.
 
+use datafusion::common::DFSchema;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Aggregate, Expr, SortExpr, Window};
 
@@ -58,11 +59,8 @@ impl Verifier {
                 return reject("an aggregate is not a plain call");
             };
             let arguments = self.all_facts(&call.params.args, schema, &input)?;
-            let pickers = self.all_facts(
-                &pickers(&call.params.filter, &call.params.order_by),
-                schema,
-                &input,
-            )?;
+            let pickers =
+                self.pickers(&call.params.filter, &call.params.order_by, schema, &input)?;
             let result = self.new_facts();
             let is_of_digests = arguments.iter().all(|argument| argument.role.is_digest());
             results.push(if self.is_bounded && is_within_unit && !is_of_digests {
@@ -119,6 +117,25 @@ impl Verifier {
         let grain = keys.iter().filter(|key| !key.role.is_constant()).map(|key| key.value);
         let grain = Some(grain.collect());
         Ok(Flow { columns: [keys, results].concat(), sources, unscreened: input.unscreened, grain })
+    }
+
+    /// What decides which of its rows a call takes, or which comes first. Picking by a value can copy
+    /// it, unless that is only the order of a stored column.
+    fn pickers(
+        &mut self,
+        filter: &Option<Box<Expr>>,
+        order: &[SortExpr],
+        schema: &DFSchema,
+        flow: &Flow,
+    ) -> Result<Vec<Facts>> {
+        let mut pickers = Vec::new();
+        for key in order {
+            let facts = self.facts(&key.expr, schema, flow)?;
+            pickers.push(Facts { protected: facts.protected && !facts.is_stored, ..facts });
+        }
+        pickers
+            .extend(filter.as_deref().map(|filter| self.facts(filter, schema, flow)).transpose()?);
+        Ok(pickers)
     }
 
     fn check_pool(
@@ -209,11 +226,8 @@ impl Verifier {
                 return reject("a window may inherit an order in which other units have a say");
             }
             let arguments = self.all_facts(&call.params.args, schema, &flow)?;
-            let pickers = self.all_facts(
-                &pickers(&call.params.filter, &call.params.order_by),
-                schema,
-                &flow,
-            )?;
+            let pickers =
+                self.pickers(&call.params.filter, &call.params.order_by, schema, &flow)?;
             let mut result =
                 within_unit(call.fun.name(), &[arguments, pickers].concat(), self.new_facts());
             // A rank shows no value of what it sorts by.
@@ -237,11 +251,6 @@ fn bookkeeping_role(function: &str, arguments: &[Facts]) -> Option<Role> {
         ("bit_or", Role::Constant) => Some(Role::Constant),
         _ => None,
     }
-}
-
-/// What decides which of its rows a call takes, or which comes first. Picking by a column can copy it.
-fn pickers(filter: &Option<Box<Expr>>, order: &[SortExpr]) -> Vec<Expr> {
-    filter.as_deref().into_iter().chain(order.iter().map(|key| &key.expr)).cloned().collect()
 }
 
 fn counts_units(argument: &Facts) -> bool {

@@ -13,6 +13,7 @@
 //! It shares no logic with the rewriter, so one mistake cannot fool both. It trusts the policy, the
 //! list of allowed functions, and what our own functions compute.
 
+mod bins;
 mod bounded;
 mod casts;
 mod expressions;
@@ -24,10 +25,10 @@ mod tests;
 mod totality;
 mod units;
 
-use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, Unnest};
 use pac_common::{Code, Refusal};
 
-use crate::governed::{Governed, reads_private};
+use crate::governed::{Governed, reads_private, unit_tables};
 use crate::settings::{Level, Privacy};
 use facts::{Facts, Flow};
 use units::{Domain, Identifier, Units};
@@ -48,6 +49,10 @@ pub fn check_public(plan: &LogicalPlan) -> Result<()> {
 
 /// Checks a job whose columns at `bare` leave the release without noise.
 pub fn check_job(plan: &LogicalPlan, bare: &[usize], privacy: &Privacy) -> Result<()> {
+    // Keys of two kinds of unit can be equal, and only one account would pay.
+    if unit_tables(plan).len() > 1 {
+        return reject("a job reads several kinds of unit");
+    }
     // This goes by the settings. Asking the mechanism would let it waive its own checks.
     let min_units = match privacy.level {
         Level::Paper => None,
@@ -74,6 +79,15 @@ pub fn check_job(plan: &LogicalPlan, bare: &[usize], privacy: &Privacy) -> Resul
         }
     }
     if min_units.is_some() { totality::check(plan) } else { Ok(()) }
+}
+
+/// Checks that a job reads only the units of the table whose account pays for it.
+pub fn check_payer(plan: &LogicalPlan, payer: Option<&str>) -> Result<()> {
+    if unit_tables(plan).iter().all(|table| Some(table.as_str()) == payer) {
+        Ok(())
+    } else {
+        reject("a job is charged to another kind of unit")
+    }
 }
 
 /// One walk over one job.
@@ -105,11 +119,7 @@ impl Verifier {
                 self.assume(&node.predicate, node.input.schema(), &mut flow)?;
                 Ok(flow)
             }
-            LogicalPlan::Unnest(node) => {
-                let input = self.node(&node.input)?;
-                let columns = node.dependency_indices.iter().map(|&index| input.columns[index]);
-                Ok(Flow { columns: columns.collect(), grain: None, ..input })
-            }
+            LogicalPlan::Unnest(node) => self.unnest(node),
             LogicalPlan::Join(node) => self.join(node),
             LogicalPlan::Union(node) => self.union(node),
             LogicalPlan::Aggregate(node) => self.aggregate(node),
@@ -121,13 +131,31 @@ impl Verifier {
         }
     }
 
+    /// Each item stays in its row's unit, and shows what its list does. It equals no other value.
+    fn unnest(&mut self, node: &Unnest) -> Result<Flow> {
+        let input = self.node(&node.input)?;
+        if !node.struct_type_columns.is_empty() {
+            return reject("a struct is unnested");
+        }
+        let mut columns = Vec::new();
+        for &index in &node.dependency_indices {
+            let mut facts = input.columns[index];
+            if node.list_type_columns.iter().any(|(list, _)| *list == index) {
+                facts = Facts { value: self.units.new_value(), never_null: false, ..facts };
+            }
+            columns.push(facts);
+        }
+        Ok(Flow { columns, grain: None, ..input })
+    }
+
     /// A private scan is a new source of rows, with the identifiers that its policy gives it.
     fn scan(&mut self, scan: &TableScan) -> Result<Flow> {
         let Some(table) = Governed::of(scan).filter(|_| scan.fetch.is_none()) else {
             return reject("a private scan has a limit");
         };
         let schema = &scan.projected_schema;
-        let mut columns: Vec<Facts> = schema.fields().iter().map(|_| self.new_facts()).collect();
+        let mut columns: Vec<Facts> =
+            schema.fields().iter().map(|_| Facts { is_stored: true, ..self.new_facts() }).collect();
         let position = |name: &String| schema.index_of_column_by_name(None, name);
         for index in table.protected.iter().filter_map(position) {
             columns[index].protected = true;

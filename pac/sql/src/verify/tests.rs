@@ -6,8 +6,10 @@ use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{JoinType, NullEquality};
 use datafusion::datasource::empty::EmptyTable;
 use datafusion::datasource::provider_as_source;
+use datafusion::functions::math::expr_fn::floor;
 use datafusion::functions_aggregate::bit_and_or_xor::bit_or;
-use datafusion::functions_aggregate::expr_fn::{array_agg, count, max, sum};
+use datafusion::functions_aggregate::expr_fn::{array_agg, count, first_value, max, sum};
+use datafusion::functions_nested::expr_fn::make_array;
 use datafusion::functions_window::expr_fn::lag;
 use datafusion::logical_expr::{
     Expr, ExprFunctionExt, LogicalPlanBuilder as Plan, Volatility, cast, col, create_udf, lit,
@@ -16,7 +18,7 @@ use datafusion::logical_expr::{
 use pac_core::Statistic;
 use pac_core::dp::Bounding;
 
-use super::{check_job, check_public};
+use super::{Verifier, check_job, check_payer, check_public};
 use crate::functions::bounded::{Item, Number, RecordShape, Step, tally};
 use crate::functions::{Input, Mode, Op, Pool, Reading, make_plan_total};
 use crate::governed::{Governed, TableScans};
@@ -221,9 +223,9 @@ fn only_a_pool_spans_units() -> Result<()> {
 #[test]
 fn nothing_private_leaves_without_noise() -> Result<()> {
     let by = |key: Expr| count_by(people("a"), key, unit("a.id"));
-    let picked = |key: &str| {
+    let picked = |key: Expr| {
         let before = lag(col("a.city"), None, None).partition_by(vec![col("a.id")]);
-        let before = before.order_by(vec![col(key).sort(true, true)]).build()?.alias("before");
+        let before = before.order_by(vec![key.sort(true, true)]).build()?.alias("before");
         Result::Ok(count_by(people("a").window([before])?, col("before"), unit("a.id")))
     };
     let equated = join(people("a"), numbers(), JoinType::Inner, &[("a.pay", "column1")]);
@@ -233,8 +235,8 @@ fn nothing_private_leaves_without_noise() -> Result<()> {
             (by(col("a.pay")), "protected column"),
             (by(cast(col("a.id") + lit(1i64), DataType::Utf8)), "protected column"),
             (count_by(equated, col("column1"), unit("a.id")), "protected column"),
-            (picked("a.city")?.project([col("key")])?, ""),
-            (picked("a.pay")?, "protected column"),
+            (picked(col("a.pay"))?.project([col("key")])?, ""),
+            (picked(col("a.pay") - col("a.city"))?, "protected column"),
             (by(unit("a.id")), "per-world value"),
             (by(col("a.city")).project([col("lanes")])?, "per-world value"),
         ],
@@ -390,4 +392,59 @@ fn at_dp_each_unit_is_bounded_once_and_nothing_else_leaves() -> Result<()> {
         ],
     );
     Ok(())
+}
+
+#[test]
+fn a_job_reads_one_kind_of_unit() {
+    let both = join(people("a"), table("wards", "w"), JoinType::Inner, &[("a.id", "w.id")]);
+    assert_faults(Level::Paper, [(by_city(both), "several kinds of unit")]);
+    let job = by_city(people("a"));
+    assert!(check_payer(job.plan(), Some("people")).is_ok());
+    assert!(check_payer(job.plan(), Some("wards")).is_err());
+}
+
+#[test]
+fn an_item_shows_what_its_list_does() -> Result<()> {
+    let by_item_of = |name: &str| {
+        let list = make_array(vec![col(name)]).alias("item");
+        let items = people("a").project([col("a.id"), list])?.unnest_column("item")?;
+        Result::Ok(count_by(items, col("item"), unit("a.id")))
+    };
+    assert_faults(
+        Level::Paper,
+        [(by_item_of("city")?, ""), (by_item_of("pay")?, "protected column")],
+    );
+    Ok(())
+}
+
+#[test]
+fn only_the_order_of_a_stored_column_may_pick_a_key() -> Result<()> {
+    let picked_by = |key: Expr| {
+        let first = first_value(col("city"), vec![key.sort(true, false)]).alias("first");
+        Result::Ok(count_by(
+            people("a").aggregate([col("a.id")], [first])?,
+            col("first"),
+            unit("a.id"),
+        ))
+    };
+    let copied = picked_by(col("pay") - col("city"))?;
+    assert_faults(Level::Paper, [(picked_by(col("pay"))?, ""), (copied, "protected column")]);
+    Ok(())
+}
+
+#[test]
+fn a_bin_is_wide_whole_and_guarded() {
+    let shows = |key: Expr, min_units: Option<usize>| {
+        let rows = people("a").project([key]).unwrap();
+        let mut verifier = Verifier { units: Default::default(), min_units, is_bounded: false };
+        verifier.node(rows.plan()).unwrap().columns[0].protected
+    };
+    let over = |width: f64| cast(col("pay"), DataType::Float64) / lit(width);
+    assert!(!shows(col("pay") / lit(10i64), Some(5)));
+    assert!(!shows(floor(over(10.0)) * lit(10.0), Some(5)));
+    assert!(shows(floor(over(10.0)), None));
+    assert!(shows(floor(over(0.5)), Some(5)));
+    assert!(shows(over(10.0), Some(5)));
+    assert!(shows(floor(over(10.0) * lit(10.0)), Some(5)));
+    assert!(shows(col("pay") / col("city"), Some(5)));
 }

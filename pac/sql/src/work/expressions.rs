@@ -1,8 +1,8 @@
 //! How long an expression can take on one row, and how large its value can grow.
 
 use arrow::datatypes::DataType;
-use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 use pac_mends::growth;
 
@@ -114,8 +114,11 @@ impl Cost {
                     .unwrap_or(STORED_BYTES);
             }
             (Expr::Literal(value, _), _) => {
-                return text_of(expr).map_or(if is_text(expr) { value.size() } else { 8 }, str::len)
-                    as f64;
+                // A list of booleans has a bit for each item, and one of NULLs nothing.
+                let items =
+                    if let ScalarValue::List(list) = value { list.values().len() } else { 0 };
+                let bytes = if is_text(expr) { value.size().max(items) } else { 8 };
+                return text_of(expr).map_or(bytes, str::len) as f64;
             }
             (Expr::Alias(_), _) => return all,
             (_, Some(Op::Attempt(closure))) => {
@@ -203,6 +206,10 @@ impl Cost {
             {
                 &call.args[1]
             }
+            // Each step parses what is left.
+            Expr::ScalarFunction(call) if call.name() == "json_at" => {
+                return operands[0] * operands.len() as f64;
+            }
             Expr::ScalarFunction(call) if QUADRATIC.contains(&call.name()) => return product,
             _ => return 0.0,
         };
@@ -217,7 +224,7 @@ fn grown(function: &str, arguments: &[Expr], sizes: &[f64], unknown_length: f64)
     let size = |index: usize| sizes.get(index).copied().unwrap_or(0.0);
     let text = |index: usize| arguments.get(index).and_then(text_of);
     let length = || match arguments.get(1).and_then(Expr::as_literal) {
-        Some(datafusion::common::ScalarValue::Int64(length)) => length.unwrap_or(0).max(0) as f64,
+        Some(ScalarValue::Int64(length)) => length.unwrap_or(0).max(0) as f64,
         _ => unknown_length,
     };
     match function {
@@ -246,6 +253,8 @@ fn grown(function: &str, arguments: &[Expr], sizes: &[f64], unknown_length: f64)
         "to_char" => (4.0 * size(1)).max(STORED_BYTES),
         "to_text" => size(0).max(STORED_BYTES),
         "string_to_array" => 4.0 * size(0),
+        "make_array" => sizes.iter().map(|size| size.max(1.0)).sum(),
+        "regexp_group" | "json_at" | "json_unquote" => size(0),
         "btrim" | "ltrim" | "rtrim" | "left" | "right" | "substr" | "split_part" | "translate"
         | "nullif" => size(0),
         _ => sizes.iter().sum(),

@@ -11,9 +11,10 @@ mod width;
 use std::time::Duration;
 
 use datafusion::common::JoinType;
-use datafusion::logical_expr::{Expr, Join, LogicalPlan};
+use datafusion::logical_expr::{Expr, Join, LogicalPlan, Unnest};
 use pac_common::{Code, Refusal, Result, plans};
 
+use crate::functions::bounded::Step;
 use crate::governed::reads_private;
 use crate::rewrite::pairs::{MAX_MATCHES, MAX_PAIRS, is_crowded};
 use expressions::{Cost, stored_size};
@@ -135,6 +136,15 @@ impl Work {
             }
             other => self.load(other.inputs()[0], facts)?,
         };
+        if let LogicalPlan::Unnest(node) = plan
+            && !unnests_entries(node)
+        {
+            // A list has no more items than bytes.
+            let lists = node.list_type_columns.iter().map(|(index, _)| input.sizes[*index]);
+            input.rows *= lists.fold(1.0, f64::max);
+            input.sizes = node.dependency_indices.iter().map(|&index| input.sizes[index]).collect();
+            self.seconds += input.rows * ROW_SECONDS;
+        }
         let exprs = if let LogicalPlan::Unnest(_) = plan { Vec::new() } else { plan.expressions() };
         let results = self.evaluate(&exprs, plan.inputs()[0].schema(), &input.sizes, input.rows);
         match plan {
@@ -201,6 +211,13 @@ impl Work {
         sizes.resize(join.schema.fields().len(), 1.0);
         Ok(Load { rows: sides[kept].rows, sizes, is_capped: is_cap })
     }
+}
+
+/// Whether `node` is the one that follows bounding, whose rows have paid for it.
+fn unnests_entries(node: &Unnest) -> bool {
+    let is_bounding =
+        |expr: &Expr| matches!(Step::of(&expr.clone().unalias()), Some(Step::Bound { .. }));
+    matches!(node.input.as_ref(), LogicalPlan::Projection(below) if below.expr.iter().any(is_bounding))
 }
 
 /// The side of `join` that is public, and its keys, if the other side is not.

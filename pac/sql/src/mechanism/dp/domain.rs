@@ -15,7 +15,7 @@ use pac_common::plans::{self, column};
 use crate::functions::make_plan_total;
 use crate::governed::{Governed, reads_private};
 use crate::policy::values;
-use crate::rewrite::expression::results_of;
+use crate::rewrite::bands::results_of;
 use crate::rewrite::join::JoinTerms;
 use crate::rewrite::{Result, Rewriter};
 

@@ -1,15 +1,16 @@
 //! Each SQL aggregate across units, in terms of counts, sums and quantiles.
 
 use arrow::datatypes::DataType;
-use datafusion::common::{ScalarValue, internal_datafusion_err};
+use datafusion::common::internal_datafusion_err;
 use datafusion::logical_expr::{Cast, Expr, cast, lit, when};
 use pac_common::{Code, is_lossless};
 use pac_core::dp::{Estimate, Measure, Moment};
 
 use crate::functions::Op;
 use crate::functions::numbers::NumberStorage;
-use crate::mechanism::calls::{Additive, Basis, Call, Extremum, Method, intern, is_never_null};
-use crate::rewrite::expression::results_of;
+use crate::mechanism::calls::{
+    Additive, Basis, Call, Extremum, Method, intern, is_never_null, is_zero_or_one,
+};
 use crate::rewrite::relation::{Col, LaneColumn, Rel, classes};
 use crate::rewrite::{Result, Rewriter};
 use crate::stage::NoisedColumn;
@@ -56,6 +57,7 @@ impl Measurer<'_> {
             data_type: call.data_type.clone(),
             range: LaneColumn::ANY_VALUE,
             becomes_bigint: call.becomes_bigint,
+            has_error_bar: !self.rewriter.follows_cut_offs,
         };
         if matches!(call.method, Method::Additive(_)) && self.is_zero_or_one(&value.expr) {
             column.range.0 = 0.0;
@@ -119,6 +121,7 @@ impl Measurer<'_> {
             data_type: DataType::Float64,
             range: LaneColumn::ANY_VALUE,
             becomes_bigint: false,
+            has_error_bar: !self.rewriter.follows_cut_offs,
         };
         self.measures.cells.push((estimate, column));
     }
@@ -177,20 +180,7 @@ impl Measurer<'_> {
     }
 
     pub fn is_zero_or_one(&self, value: &Expr) -> bool {
-        match value {
-            Expr::Literal(own, _) => {
-                matches!(
-                    own.cast_to(&DataType::Float64),
-                    Ok(ScalarValue::Float64(None | Some(0.0 | 1.0)))
-                )
-            }
-            Expr::Case(case) => results_of(case).all(|result| self.is_zero_or_one(result)),
-            Expr::Cast(Cast { expr, field }) if field.data_type().is_numeric() => {
-                matches!(self.rewriter.type_of(expr, self.rel), Ok(DataType::Boolean))
-                    || self.is_zero_or_one(expr)
-            }
-            _ => false,
-        }
+        is_zero_or_one(self.rewriter, value, self.rel)
     }
 
     /// The same with NULL for NaN and infinity, which no sum takes.
@@ -214,7 +204,7 @@ impl Measurer<'_> {
     fn distinct(&mut self, call: &Call, kind: Additive) -> Result<Estimate> {
         if call.arguments.iter().any(|value| value.data_type.is_nested()) {
             let detail = "DISTINCT compares lists, structs or maps of private rows";
-            return Err(Code::Aggregate.refuse(detail, "give it their fields").into());
+            return Err(Code::Aggregate.refuse(detail, "write SELECT count(*) FROM (SELECT DISTINCT a, b FROM t), with the unit's key among them").into());
         }
         if kind == Additive::Count {
             let owner = self.rel.single_owner()?;

@@ -42,10 +42,6 @@ impl Pooler for Rules {
         true
     }
 
-    fn carries_error_bars(&self) -> bool {
-        true
-    }
-
     /// There are no pooled rows.
     fn takes_pooled_rows(&self, _: &Expr, _: &DFSchema) -> bool {
         false

@@ -8,8 +8,8 @@ use crate::stage::{BoundedRelease, KeySource, Purpose, Stage};
 
 /// A sentence for each way in which too few units, or too many rows of one, can show in `stages`.
 pub fn notices(stages: &[Stage], claim: &Claim) -> Vec<String> {
-    let releases: Vec<&BoundedRelease> = stages
-        .iter()
+    let releases: Vec<&BoundedRelease> = claim
+        .releases_among(stages)
         .filter_map(|stage| {
             if let Purpose::Bounded(release) = &stage.purpose { Some(release) } else { None }
         })

@@ -9,7 +9,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 use pac_common::{Error, Result};
 use pac_core::Noised;
-use pac_core::dp::{Address, Entry, Randomness, Release, Tally};
+use pac_core::dp::{Address, Cost, Entry, Randomness, Release, Tally};
 use parking_lot::Mutex;
 
 use crate::bill::Bill;
@@ -23,7 +23,7 @@ use crate::stage::{BoundedRelease, KeySource};
 /// partitioning has a say.
 type Groups = BTreeMap<Vec<u8>, Tally>;
 
-/// Noises a job's `rows`, for one of the bill's shares. `listed` are the rows of its list of keys.
+/// Noises a job's `rows`, for this `share` of the bill. `listed` are the rows of its list of keys.
 /// Returns them and their cost in cells, unless that would exceed the bill's allowance.
 pub async fn release(
     columns: &BoundedRelease,
@@ -31,9 +31,9 @@ pub async fn release(
     mut rows: SendableRecordBatchStream,
     listed: &[RecordBatch],
     randomness: &Mutex<Randomness>,
-    bill: &mut Bill<'_>,
+    share: Cost,
+    bill: &Bill<'_>,
 ) -> Result<Option<(RecordBatch, u64)>> {
-    let share = bill.take_share()?;
     let codec =
         KeyCodec::new(schema.fields()[..columns.keys].iter().map(|key| key.data_type().clone()))?;
     let public = public_groups(columns, &codec, listed, bill.affordable())?;

@@ -14,7 +14,8 @@ use datafusion::common::{DFSchema, JoinType};
 use datafusion::logical_expr::Expr;
 use pac_core::{Calibration, Noiser, Secrets};
 
-use super::calls::{Call, Method};
+use super::calls::{Additive, Call, Method, is_zero_or_one};
+use crate::rewrite::error_bars::BarKind;
 use crate::rewrite::join::JoinTerms;
 use crate::rewrite::relation::{Col, Origins, Rel, Worlds};
 use crate::rewrite::{Pooler, Result, Rewriter};
@@ -57,10 +58,6 @@ impl Pooler for Rules {
     }
 
     fn isolates_units(&self) -> bool {
-        false
-    }
-
-    fn carries_error_bars(&self) -> bool {
         false
     }
 
@@ -122,6 +119,21 @@ impl DerefMut for Worldwise<'_> {
 }
 
 impl Worldwise<'_> {
+    fn bar_kind_of(&self, call: &Call, rel: &Rel) -> BarKind {
+        let is_rate = || is_zero_or_one(self, &call.arguments[0].expr, rel);
+        match call.method {
+            Method::Extreme(_) => BarKind::Misleading,
+            // Only a unit's own totals are clipped.
+            _ if !rel.is_owned() => BarKind::Telling,
+            Method::Additive(Additive::Count) | Method::Distinct(Additive::Count) => {
+                BarKind::Counts
+            }
+            Method::Additive(_) if is_rate() => BarKind::Counts,
+            Method::Additive(Additive::Sum) => BarKind::Sum,
+            _ => BarKind::Telling,
+        }
+    }
+
     /// The 64-world aggregate, of owned or of pooled rows.
     fn group(
         &mut self,
@@ -153,7 +165,9 @@ impl Worldwise<'_> {
         let was_filtered = rel.odds().is_some();
 
         let are_bigints: Vec<bool> = calls.iter().map(|call| call.becomes_bigint).collect();
+        let kinds: Vec<BarKind> = calls.iter().map(|call| self.bar_kind_of(call, &rel)).collect();
         let (mut pooled, mask, results) = self.pool_calls(rel, &names, calls)?;
+        self.bar_kinds.extend(results.iter().map(|result| result.expr.clone()).zip(kinds));
         for (sum, _) in results.iter().zip(are_bigints).filter(|(_, is_bigint)| *is_bigint) {
             self.bigint_sums.insert(sum.expr.clone());
         }

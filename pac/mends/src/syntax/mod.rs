@@ -2,16 +2,24 @@
 //!
 //! `AT TIME ZONE` is apache/datafusion#25165.
 
+mod clauses;
+mod formats;
+mod json;
+mod lists;
+mod pivots;
+pub mod spellings;
+mod times;
+
 use std::ops::ControlFlow;
 
 use datafusion::common::{DataFusionError, Result, not_impl_err};
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, CastKind, DataType, DuplicateTreatment, ExactNumberInfo, Expr, Function,
-    FunctionArg, FunctionArgExpr, FunctionArguments, Query, Select, SelectFlavor, SelectItem,
-    Statement, TableFactor, Value, VisitMut, VisitorMut,
+    FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Query, Select, SelectFlavor,
+    SelectItem, Statement, TableFactor, Value, VisitMut, VisitorMut,
 };
 
-use super::ast::call;
+use super::ast::{call, fill, text, text_of};
 use super::functions::ROW_OF;
 use super::using;
 
@@ -19,12 +27,47 @@ use super::using;
 const MAX_DECIMAL_DIGITS: usize = 38;
 
 /// Rewords a parsed statement for the planner. Fails for a clause that the planner would ignore.
-pub fn mend(statement: &mut Statement) -> Result<()> {
-    statement.visit(&mut Mender).break_value().map_or(Ok(()), Err)
+pub fn mend(statement: &mut Statement, user: &str) -> Result<()> {
+    statement.visit(&mut Mender { user }).break_value().map_or(Ok(()), Err)
 }
 
 /// Visits every query, table and expression of a statement.
-struct Mender;
+struct Mender<'a> {
+    /// The value of `current_user`.
+    user: &'a str,
+}
+
+impl Mender<'_> {
+    /// The value of a name that stands for a fact of the session.
+    fn session_value(&self, expr: &Expr) -> Option<Expr> {
+        let name = match expr {
+            Expr::Identifier(name) if name.quote_style.is_none() => name.value.to_lowercase(),
+            Expr::Function(call) => spellings::name_of(call),
+            _ => return None,
+        };
+        match name.as_str() {
+            "current_user" | "session_user" | "current_role" => Some(text(self.user)),
+            "current_schema" => Some(text(pac_common::SCHEMA)),
+            "current_catalog" | "current_database" => Some(text(pac_common::CATALOG)),
+            _ => None,
+        }
+    }
+
+    /// A column keeps the name that its words give it, though its expression is reworded.
+    fn keep_name(&self, item: &mut SelectItem) {
+        let SelectItem::UnnamedExpr(expr) = item else { return };
+        let name = match &*expr {
+            _ if self.session_value(expr).is_some() => {
+                expr.to_string().to_lowercase().trim_end_matches("()").to_owned()
+            }
+            Expr::Function(call) if spellings::is_spelt_out(call) => expr.to_string(),
+            Expr::BinaryOp { op, .. } if json::is_operator(op) => expr.to_string(),
+            _ => return,
+        };
+        *item =
+            SelectItem::ExprWithAlias { expr: expr.clone(), alias: Ident::with_quote('"', name) };
+    }
+}
 
 /// Whether a visit goes on, or ends with an error.
 type VisitFlow = ControlFlow<DataFusionError>;
@@ -43,10 +86,12 @@ fn refuse<const N: usize>(clauses: [(bool, &str); N]) -> VisitFlow {
 
 const SAMPLE: &str = "TABLESAMPLE; filter on a hash of a key, such as md5(CAST(id AS TEXT)) < '2'";
 
-impl VisitorMut for Mender {
+impl VisitorMut for Mender<'_> {
     type Break = DataFusionError;
 
     fn pre_visit_query(&mut self, query: &mut Query) -> VisitFlow {
+        flow(clauses::mend_fetch(query))?;
+        clauses::mend_order_by_all(query);
         flow(using::mend_order(query))?;
         refuse([
             (query.for_clause.is_some(), "FOR JSON and FOR XML"),
@@ -60,6 +105,9 @@ impl VisitorMut for Mender {
             select.flavor = SelectFlavor::Standard;
             select.projection = vec![SelectItem::Wildcard(Default::default())];
         }
+        select.projection.iter_mut().for_each(|item| self.keep_name(item));
+        flow(clauses::name_lone_columns(select))?;
+        flow(select.selection.iter_mut().try_for_each(lists::mend_condition))?;
         flow(using::mend_select(select))?;
         refuse([
             (select.prewhere.is_some(), "PREWHERE; use WHERE"),
@@ -70,6 +118,8 @@ impl VisitorMut for Mender {
     }
 
     fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> VisitFlow {
+        flow(pivots::mend(table))?;
+        flow(clauses::mend_series(table))?;
         match table {
             TableFactor::Table {
                 with_hints,
@@ -92,6 +142,9 @@ impl VisitorMut for Mender {
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> VisitFlow {
+        if let Some(value) = self.session_value(expr) {
+            *expr = value;
+        }
         let original = std::mem::replace(expr, Expr::value(Value::Null));
         flow(mend_expr(original).map(|mended| *expr = mended))
     }
@@ -102,6 +155,29 @@ fn mend_expr(expr: Expr) -> Result<Expr> {
         Expr::BinaryOp { left, op: BinaryOperator::PGExp, right } => {
             call("power", vec![to_double(*left), to_double(*right)])
         }
+        Expr::BinaryOp { left, op: BinaryOperator::Overlaps, right } => {
+            times::overlaps(*left, *right)?
+        }
+        Expr::BinaryOp { left, op, right } if json::is_operator(&op) => {
+            json::operator(*left, &op, &right)?
+        }
+        Expr::InSubquery { expr, subquery, negated } => match expr.as_ref() {
+            Expr::Tuple(row) => lists::row_in(row, &subquery, negated)?,
+            _ => Expr::InSubquery { expr, subquery, negated },
+        },
+        Expr::Like { any: true, negated, expr, pattern, escape_char: None } => {
+            lists::like_any(*expr, if negated { "NOT LIKE" } else { "LIKE" }, *pattern)?
+        }
+        Expr::ILike { any: true, negated, expr, pattern, escape_char: None } => {
+            lists::like_any(*expr, if negated { "NOT ILIKE" } else { "ILIKE" }, *pattern)?
+        }
+        // It gives the first group, if the pattern has one.
+        Expr::Substring { expr, substring_from: Some(pattern), substring_for: None, .. }
+            if text_of(&pattern).is_some_and(|own| own.trim().parse::<i64>().is_err()) =>
+        {
+            fill("regexp_group($1, $2)", &[*expr, *pattern])?
+        }
+        Expr::Interval(interval) => times::interval(interval)?,
         Expr::AtTimeZone { timestamp, time_zone } => call("timezone", vec![*time_zone, *timestamp]),
         Expr::Value(value) if is_approximate(&value.value) => {
             to_double(Expr::value(Value::SingleQuotedString(value.to_string())))
@@ -153,9 +229,30 @@ fn mend_call(mut function: Function) -> Result<Expr> {
         ("sum" | "avg", [Unnamed(FunctionArgExpr::Expr(value))]) if is_untyped(value) => {
             *value = to_double(value.clone());
         }
+        ("percentile_cont", [Unnamed(FunctionArgExpr::Expr(Expr::Array(fractions)))]) => {
+            let fractions = std::mem::take(&mut fractions.elem);
+            let at = |fraction: Expr| {
+                let mut one = function.clone();
+                if let FunctionArguments::List(list) = &mut one.args {
+                    list.args = vec![Unnamed(FunctionArgExpr::Expr(fraction))];
+                }
+                Expr::Function(one)
+            };
+            return Ok(call("make_array", fractions.into_iter().map(at).collect()));
+        }
+        ("to_char", [_, Unnamed(FunctionArgExpr::Expr(format))])
+            if text_of(format).is_some_and(|own| is_number_template(&own)) =>
+        {
+            return not_impl_err!("to_char() of a number; write CAST(round(x, 2) AS TEXT)");
+        }
         _ => {}
     }
-    Ok(Expr::Function(function))
+    spellings::spell_out(function)
+}
+
+fn is_number_template(format: &str) -> bool {
+    let digits = format.trim_start_matches("FM");
+    digits.contains(['9', '0']) && digits.chars().all(|letter| "90,.DGS$% ".contains(letter))
 }
 
 fn is_untyped(expr: &Expr) -> bool {
