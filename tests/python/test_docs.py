@@ -69,6 +69,10 @@ def test_cookbook_has_twelve_reports() -> None:
 @pytest.mark.parametrize("title", REPORTS)
 def test_cookbook(server: Scheduler, title: str, level: str) -> None:
     query, setting = REPORTS[title], f"SET pac_level = '{level}'"
+    if "ntile(10)" in query and level == "dp":
+        assert "too few units are ranked" in server.sql(setting, query).stderr
+        query = query.replace("ntile(10)", "ntile(2)")
+        setting += "; SET pac_epsilon = 2"
     verdict, *result = server.rows(setting, f"EXPLAIN PRIVACY {query}", query)
     assert verdict["verdict"] == "private"
     # At this scale some reports have no group of enough units for dp.

@@ -32,6 +32,8 @@ regexp_extract('ab', '(x)?(a)(b)', 3), regexp_extract('ab', 'x'), regexp_extract
 format('{} and {}', 1, 'b'), format('{}', NULL), len('añb'), len([1, 2]), strlen('añb'), string_split('a,b', ',')
 '{"a": [1, {"b": "x\\ty"}]}'::json -> 'a' -> 1 ->> 'b', json_extract_string('{"a": {"b c": [1, 2]}}', '$.a."b c"[#-1]')
 '{"a": null}'::json ->> 'a', '[1]'::json ->> 3, json_array_length('[1, [2]]'), json_valid('{')
+'[1, 2]'::json ->> '0', json_extract_string('{"a": [7]}', '/a/0'), string_split('ab', ''), strptime('2024-07-01 12', '%Y-%m-%d %H')
+DATE '2024-03-01' + INTERVAL (2) DAY, (SELECT percentile_cont(ARRAY[0.5]) WITHIN GROUP (ORDER BY x) FROM (VALUES (1.5)) t(x) WHERE false)
 (1, 2) IN (SELECT 1, NULL), (1, 2) NOT IN (SELECT 3, NULL), (1, 2) IN (SELECT 1, 2)
 """.strip().split("\n")
 
@@ -41,6 +43,11 @@ PUBLIC = [
     "SELECT arg_min(a, b), arg_max(a, b) FILTER (b < 3), count_if(a > 1), regr_slope(a, b), regr_intercept(a, b) FROM (VALUES (NULL, 1), (2, 2), (3, NULL), (7, 4)) t(a, b)",
     "SELECT count_if(a > 1) OVER (ORDER BY a) FROM (VALUES (1), (2), (3)) t(a)",
     "SELECT a, b FROM (VALUES (2, 1), (1, 2), (1, 1)) t(a, b) ORDER BY ALL DESC OFFSET 1 ROWS FETCH NEXT 1 ROWS ONLY",
+    "SELECT DISTINCT ON (a) a, b AS x, b AS y FROM (VALUES (1, 2), (1, 1)) t(a, b) ORDER BY a, x, y",
+    "SELECT x FROM (VALUES (1, 2)) t(a, b), LATERAL (SELECT unnest(ARRAY[a, b]) AS x) u",
+    "SELECT a, x, y FROM (VALUES (1, [1, 2]), (2, [])) t(a, l) LEFT JOIN LATERAL (SELECT unnest(l) AS x, 7 AS y) u ON true",
+    "SELECT * FROM (VALUES ('a', 1), ('b', 2)) t(k, x) PIVOT (round(sum(x)) FOR k IN ('a', 'b'))",
+    "SELECT s.x + 1 FROM (SELECT x::text, x FROM (VALUES (1)) t(x)) s",
     "SELECT a, n FROM (VALUES (0), (2)) t(a), generate_series(1, a) s(n)",
     "SELECT a, x FROM (VALUES (1, [5, 6]), (2, NULL), (3, [])) t(a, l) LEFT JOIN LATERAL UNNEST(l) u(x) ON true",
 ]
@@ -58,6 +65,7 @@ PRIVATE = [
     "SELECT pay > 300, avg(age) FROM people WHERE pay IS NOT NULL GROUP BY 1",
     "SELECT tile, avg(pay) + 500, count(*) + 1000 FROM (SELECT pay, ntile(4) OVER (ORDER BY pay DESC NULLS LAST) AS tile FROM people) GROUP BY 1",
     "SELECT tile, count(*) + 1000 FROM (SELECT ntile(3) OVER (PARTITION BY city ORDER BY kids NULLS FIRST, id) AS tile FROM people) GROUP BY 1",
+    "SELECT tile, avg(id) + 600 FROM (SELECT id, ntile(3) OVER (ORDER BY TIMESTAMP '2024-01-01' + id * INTERVAL '1 minute') AS tile FROM people) GROUP BY 1",
     "SELECT low, avg(age) FROM (SELECT age, cume_dist() OVER (ORDER BY age) <= 0.3 AS low FROM people) GROUP BY 1",
     "SELECT city, avg(age / mean) FROM (SELECT city, age, avg(age) OVER (PARTITION BY city) AS mean FROM people) GROUP BY 1",
     "SELECT * FROM (SELECT city, age % 2 AS odd, age FROM people) PIVOT (avg(age) FOR odd IN (0, 1))",
@@ -191,3 +199,24 @@ def test_an_analyst_can_ask_about_the_session(server: Scheduler) -> None:
     ]
     assert "no transactions" in server.sql("BEGIN").stderr
     assert "no time zone" in server.sql("SET TIME ZONE 'Mars'", user=name).stderr
+
+
+def test_a_time_zone_counts_as_in_duckdb(server: Scheduler) -> None:
+    zone = "SET TIME ZONE 'Europe/Berlin'"
+    query = """SELECT epoch(to_timestamp(n)), CAST(t AS TIMESTAMP), CAST(t AS DATE), hour(t), CAST(t AS TEXT),
+        epoch(date_trunc('day', t)), strptime('2024-07-01 12:00', '%Y-%m-%d %H:%M'),
+        date_diff('hour', DATE '2024-03-31', DATE '2024-04-01'), CAST(TIMESTAMPTZ '2024-07-01 00:30:00' AS TIMESTAMP)
+        FROM (SELECT n, TIMESTAMP '2024-06-30 22:30:00' AT TIME ZONE 'UTC' AS t FROM generate_series(0, 0) s(n))"""
+    with duckdb.connect() as reference, server.connect() as admin:
+        reference.execute(zone)
+        fetch(admin, zone)
+        assert answer(admin, query) == comparable(reference.sql(query).fetchall())
+
+
+def test_a_long_list_cannot_make_one_unit_dear_at_dp(server: Scheduler) -> None:
+    nulls = "array_repeat(NULL, 1000000)"
+    for items in (nulls, f"arrow_cast({nulls}, 'LargeList(Null)')", f"[{nulls}]"):
+        chosen = f"CASE WHEN id = 7 THEN {items} END"
+        chosen = f"flatten({chosen})" if items[0] == "[" else chosen
+        query = f"SELECT count(*) FROM (SELECT unnest({chosen}) FROM people)"
+        assert "[too-complex]" in server.sql("SET pac_level = 'dp'", query).stderr

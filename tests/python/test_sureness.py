@@ -70,6 +70,11 @@ def test_pages_come_from_one_release(server: Scheduler, level: str) -> None:
             for n in (2, 3)
         ]
         assert [len(rows) for rows in inner] == [2, 3]
+        piped = [
+            fetch(analyst, f"{BY_DAY} {page} |> WHERE day >= 0")
+            for page in ("LIMIT 2", "OFFSET 2")
+        ]
+        assert [len(rows) for rows in piped] == [2, 38]
 
 
 @pytest.mark.parametrize("level", ["guarded", "strict", "dp"])

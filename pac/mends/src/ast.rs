@@ -117,3 +117,7 @@ pub fn plain_arguments(arguments: &[FunctionArg]) -> Option<Vec<Expr>> {
     };
     arguments.iter().map(plain).collect()
 }
+
+pub fn is_column(expr: &Expr) -> bool {
+    matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_))
+}

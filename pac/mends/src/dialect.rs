@@ -80,6 +80,13 @@ impl Dialect for SqlDialect {
 
     /// A sign binds more tightly than `^`.
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
+        // The parser would take the 2 of `INTERVAL (2) DAY` for a precision.
+        if parser.peek_nth_token_ref(1).token == Token::LParen
+            && matches!(parser.peek_nth_token_ref(4).token, Token::Word(_))
+            && parser.parse_keyword(Keyword::INTERVAL)
+        {
+            return Some(parser.parse_interval());
+        }
         parser.consume_token(&Token::Minus).then(|| {
             let operand = parser.parse_subexpr(self.prec_value(Precedence::Caret))?;
             Ok(Expr::UnaryOp { op: UnaryOperator::Minus, expr: Box::new(operand) })

@@ -1,9 +1,10 @@
 //! DataFusion's optimiser, less the steps that change results.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{JoinType, NullEquality, Result};
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::functions_aggregate::sum::sum_udaf;
@@ -51,6 +52,8 @@ pub fn mend(rules: Vec<Rule>) -> Vec<Rule> {
             _ => mended.push(rule),
         }
     }
+    // Last, since other rules can make two keys the same.
+    mended.push(node_rule("order_by_each_key_once", order_by_each_key_once));
     mended
 }
 
@@ -253,4 +256,22 @@ fn keys_for_first_values(
         Aggregate::try_new(Arc::clone(&aggregate.input), aggregate.group_expr.clone(), calls)?;
     plans::project(LogicalPlan::Aggregate(rest), named_as(results, &aggregate.schema))
         .map(Transformed::yes)
+}
+
+/// `first_value` and its kin panic on a key that their `ORDER BY` has twice.
+fn order_by_each_key_once(
+    node: LogicalPlan,
+    _: &dyn OptimizerConfig,
+) -> Result<Transformed<LogicalPlan>> {
+    if !matches!(node, LogicalPlan::Aggregate(_)) {
+        return Ok(Transformed::no(node));
+    }
+    let once = |mut expr: Expr| {
+        let Expr::AggregateFunction(call) = &mut expr else { return Ok(Transformed::no(expr)) };
+        let keys = call.params.order_by.len();
+        let mut seen = HashSet::new();
+        call.params.order_by.retain(|key| seen.insert(key.expr.clone().unalias_nested().data));
+        Ok(Transformed::new_transformed(expr, seen.len() < keys))
+    };
+    plans::map_exprs(node, |expr| expr.transform_up(once))
 }

@@ -233,7 +233,7 @@ impl fmt::Display for PrivateQuery {
                     let measures = release.measures.len();
                     format!("release of {measures} measures by {keys}, phase {}", phase + 1)
                 }
-                Purpose::Public => "public".to_owned(),
+                Purpose::Public | Purpose::Needed(_) => "public".to_owned(),
                 Purpose::Reconciled(_) => "public, with totals adjusted to their parts".to_owned(),
                 Purpose::Worlds => "64 worlds".to_owned(),
             };

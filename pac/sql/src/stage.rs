@@ -9,7 +9,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{LogicalPlan, TableScan, TableSource};
-use pac_common::{Result, plans};
+use pac_common::{Result, invalid, plans};
 use pac_core::dp::{Estimate, Measure};
 
 use crate::reconcile::Hierarchy;
@@ -35,6 +35,8 @@ pub(crate) enum Purpose {
     Public,
     /// The same, but its totals are then adjusted to their parts.
     Reconciled(Hierarchy),
+    /// The same, but without a row the query ends with this message.
+    Needed(&'static str),
     /// `pac_output = 'worlds'`: the job's lanes are the result.
     Worlds,
 }
@@ -96,13 +98,18 @@ impl TableSource for StageTable {
 
 impl Stage {
     pub fn is_public(&self) -> bool {
-        matches!(self.purpose, Purpose::Public | Purpose::Reconciled(_))
+        matches!(self.purpose, Purpose::Public | Purpose::Reconciled(_) | Purpose::Needed(_))
     }
 
     /// The result of a public stage whose plan has given these `rows`.
     pub fn finish(&self, rows: &[RecordBatch]) -> Result<Vec<RecordBatch>> {
         let rows: Vec<_> =
             rows.iter().map(|batch| self.result.conform(batch)).collect::<Result<_>>()?;
+        if let Purpose::Needed(message) = self.purpose
+            && rows.iter().all(|batch| batch.num_rows() == 0)
+        {
+            return invalid!("{message}");
+        }
         let Purpose::Reconciled(hierarchy) = &self.purpose else { return Ok(rows) };
         Ok(vec![hierarchy.reconcile(&arrow::compute::concat_batches(&self.result.schema, &rows)?)?])
     }
@@ -112,7 +119,7 @@ impl Stage {
         match &self.purpose {
             Purpose::Release(release) => Some(release.cells.len()),
             Purpose::Bounded(release) => Some(release.cells.len()),
-            Purpose::Public | Purpose::Reconciled(_) | Purpose::Worlds => None,
+            Purpose::Public | Purpose::Reconciled(_) | Purpose::Needed(_) | Purpose::Worlds => None,
         }
     }
 
@@ -140,7 +147,9 @@ impl Stage {
             Purpose::Release(release) => (0..release.keys).collect(),
             Purpose::Bounded(release) if release.hides_keys => Vec::new(),
             Purpose::Bounded(release) => (0..release.keys).collect(),
-            Purpose::Public | Purpose::Reconciled(_) => (0..fields.len()).collect(),
+            Purpose::Public | Purpose::Reconciled(_) | Purpose::Needed(_) => {
+                (0..fields.len()).collect()
+            }
             // The last is the row's mask.
             Purpose::Worlds => (0..fields.len() - 1)
                 .filter(|&index| !matches!(fields[index].data_type(), DataType::FixedSizeList(..)))

@@ -14,12 +14,16 @@ const DRAW_SHARE: f64 = 0.25;
 const COUNT_GRID: i128 = 256;
 /// So many adjacent bins are taken together, where no one bin stands out.
 const RUN: usize = 5;
+/// A last bin with fewer units than so many standard deviations is part of a tail.
+const THIN: f64 = 12.0;
 
 /// What the search for a bound has found.
 pub struct Choice {
     /// `None` if there are too few units to tell.
     pub bound: Option<Bin>,
     pub rho_left: f64,
+    /// The counts thin out there rather than end, so some units are likely to be clipped.
+    pub is_in_tail: bool,
 }
 
 /// Picks one of the `candidates`, given each bin's `units`, for a part of `rho`.
@@ -51,5 +55,7 @@ pub fn choose(
         let higher = seen[start + 1..].iter().take_while(|&&count| count > 2.0 * scale).count();
         candidates.start() + (start + higher) as Bin
     };
-    Choice { bound: start.map(climb), rho_left }
+    let bound = start.map(climb);
+    let is_thin = |bin: Bin| seen[usize::from(bin - candidates.start())] < THIN * scale;
+    Choice { bound, rho_left, is_in_tail: bound.is_some_and(is_thin) }
 }

@@ -11,6 +11,8 @@ use crate::noise::Noised;
 
 /// The share of ρ that private keys take, where there are measures too.
 const KEY_SHARE: f64 = 0.25;
+/// About so many standard deviations of its noise lie beyond a bound that the census finds in a tail.
+const CLIPPED: f64 = 3.0;
 /// The highest bound on a number of rows: 2^32.
 const MOST_ROWS: Bin = bins::ONE + 64;
 
@@ -56,7 +58,7 @@ impl<'a> Release<'a> {
         for (measure, index) in self.measures.iter().zip(0..).filter(|_| !groups.is_empty()) {
             let candidates =
                 if *measure == Measure::Sum { 0..=Bin::MAX } else { bins::ONE..=MOST_ROWS };
-            let Choice { bound, rho_left } =
+            let Choice { bound, rho_left, is_in_tail } =
                 bounds::choose(&census.units(index), candidates, self.rho, randomness);
             // Most units have a row or none, but nothing is known of the size of their values.
             let Some(bound) = bound.or((*measure != Measure::Sum).then_some(bins::ONE)) else {
@@ -77,7 +79,21 @@ impl<'a> Release<'a> {
                     }
                 });
             }
+            if *measure == Measure::Sum && is_in_tail {
+                allow_for_clipping(
+                    rows.iter_mut().filter_map(|row| row.last_mut()?.as_mut()).collect(),
+                );
+            }
         }
         rows
+    }
+}
+
+/// Widens the bars of one measure's noisy `sums` by what clipping is likely to have taken. Each
+/// group loses in proportion to its size.
+fn allow_for_clipping(sums: Vec<&mut Noised>) {
+    let length = sums.iter().fold(0.0, |all: f64, sum| all.hypot(sum.value));
+    for sum in sums.into_iter().filter(|_| length > 0.0) {
+        sum.stddev *= (CLIPPED * sum.value / length).hypot(1.0);
     }
 }

@@ -265,6 +265,7 @@ pub fn one_spelling(statement: &Standard) -> Vec<String> {
     let mut statement = statement.clone();
     if let Standard::Statement(inner) = &mut statement
         && let ast::Statement::Query(query) = inner.as_mut()
+        && query.pipe_operators.is_empty()
     {
         query.limit_clause = None;
         query.fetch = None;

@@ -16,7 +16,15 @@ impl VisitorMut for Renamer {
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Infallible> {
         let mut seen = HashMap::new();
-        for item in &mut select.projection {
+        // Plain columns come first, and so keep their names.
+        let is_plain = |item: &&mut SelectItem| {
+            matches!(
+                item,
+                SelectItem::UnnamedExpr(Expr::Identifier(_) | Expr::CompoundIdentifier(_))
+            )
+        };
+        let (plain, computed): (Vec<_>, Vec<_>) = select.projection.iter_mut().partition(is_plain);
+        for item in plain.into_iter().chain(computed) {
             let SelectItem::UnnamedExpr(expr) = item else { continue };
             let repeats = seen
                 .entry(as_named(expr).to_string())

@@ -16,11 +16,11 @@ fn parse<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T> {
     serde_json::from_str(json).map_err(|error| exec_datafusion_err!("a text is not JSON: {error}"))
 }
 
-/// One step into a value. A position, also one that is written as text, leads into an array.
+/// One step into a value. A key leads into an object, and a position into an array.
 fn step_into<'a>(json: &'a str, step: &str, is_key: bool) -> Result<Option<&'a str>> {
     let found = match (json.trim_start().as_bytes().first(), step.parse::<i64>()) {
         (Some(b'{'), _) if is_key => parse::<BTreeMap<String, &RawValue>>(json)?.remove(step),
-        (Some(b'['), Ok(position)) => {
+        (Some(b'['), Ok(position)) if !is_key => {
             let items: Vec<&RawValue> = parse(json)?;
             let from_start = if position < 0 { position + items.len() as i64 } else { position };
             usize::try_from(from_start).ok().and_then(|index| items.get(index).copied())

@@ -25,7 +25,7 @@ pub fn fits(plan: &LogicalPlan, keeps_rows: bool) -> bool {
                 if !is_flat || !unnest.struct_type_columns.is_empty() {
                     return false;
                 }
-                true
+                unnest.list_type_columns.len() == unnest.dependency_indices.len()
             }
             LogicalPlan::Projection(own) => {
                 let is_copy =

@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::ast::{
     TableAliasColumnDef, TableFactor, Value,
 };
 
-use crate::ast::{self, any_expr, parse_query, plain_arguments, substitute};
+use crate::ast::{self, any_expr, is_column, parse_query, plain_arguments, substitute};
 
 fn number(value: usize) -> Expr {
     Expr::value(Value::Number(value.to_string(), false))
@@ -124,9 +124,8 @@ pub fn mend_series(table: &mut TableFactor) -> Result<()> {
     let is_series = is_series(table);
     let TableFactor::Table { name, args: Some(call), alias, .. } = table else { return Ok(()) };
     let Some(arguments) = plain_arguments(&call.args) else { return Ok(()) };
-    let reads_row = |expr: &Expr| matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_));
     let is_subquery = |expr: &Expr| matches!(expr, Expr::Subquery(_));
-    if !is_series || !any_expr(&arguments, |expr| reads_row(expr) || is_subquery(expr)) {
+    if !is_series || !any_expr(&arguments, |expr| is_column(expr) || is_subquery(expr)) {
         return Ok(());
     }
     let lateral = !any_expr(&arguments, is_subquery);

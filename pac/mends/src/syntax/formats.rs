@@ -31,11 +31,17 @@ pub fn call(name: &str, arguments: &[Expr]) -> Option<Result<Expr>> {
         }
         ("strftime", [value, format]) => with_format("to_char($1, $2)", value, format),
         ("strptime", [value, format]) => constant(name, format).and_then(|written| {
-            let has_time = ["%H", "%I", "%-H", "%-I", "%c", "%X", "%T"]
-                .iter()
-                .any(|specifier| written.contains(specifier));
-            let reader = if has_time { "to_timestamp" } else { "to_date" };
-            with_format(&format!("CAST({reader}($1, $2) AS TIMESTAMP)"), value, format)
+            let translated = for_chrono(&written)?;
+            let has = |letter: char| {
+                ["%", "%-"].iter().any(|lead| translated.contains(&format!("{lead}{letter}")))
+            };
+            // chrono reads no hour without its minute.
+            let template = match (has('H') || has('I'), has('M')) {
+                (false, _) => "CAST(to_date($1, $2) AS TIMESTAMP)",
+                (true, false) => "CAST(to_timestamp($1 || ' 0', $2 || ' %M') AS TIMESTAMP)",
+                (true, true) => "CAST(to_timestamp($1, $2) AS TIMESTAMP)",
+            };
+            fill(template, &[value.clone(), text(translated)])
         }),
         ("format", [format, values @ ..]) => {
             constant(name, format).and_then(|format| interpolate(&format, values))

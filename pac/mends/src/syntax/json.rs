@@ -14,9 +14,22 @@ pub fn call(name: &str, arguments: &[Expr]) -> Option<Result<Expr>> {
     if path.is_empty() || !NAMES.split_whitespace().any(|known| known == name) {
         return None;
     }
-    let steps = path.iter().map(steps_of).collect::<Result<Vec<_>>>();
     let as_text = name.ends_with("_string") || name.ends_with("_text");
-    Some(steps.map(|steps| follow(json.clone(), steps.concat(), as_text)))
+    let found = match (name.contains("_path"), path) {
+        (true, _) => follow_keys(json.clone(), path),
+        (false, [path]) => match text_of(path).as_deref().map(|own| own.strip_prefix('/')) {
+            Some(Some(pointer)) => {
+                let key = |key: &str| text(key.replace("~1", "/").replace("~0", "~"));
+                follow_keys(json.clone(), &Vec::from_iter(pointer.split('/').map(key)))
+            }
+            None if !matches!(path, Expr::Value(_)) => {
+                plan_err!("{name}() needs its path in quotes; -> takes a key from a column")
+            }
+            _ => steps_of(path).map(|steps| follow(json.clone(), steps)),
+        },
+        _ => return None,
+    };
+    Some(found.map(|found| finish(found, as_text)))
 }
 
 pub fn is_operator(op: &BinaryOperator) -> bool {
@@ -26,12 +39,30 @@ pub fn is_operator(op: &BinaryOperator) -> bool {
 
 pub fn operator(json: Expr, op: &BinaryOperator, path: &Expr) -> Result<Expr> {
     use BinaryOperator::*;
-    let steps = if matches!(op, Arrow | LongArrow) { steps_of(path)? } else { listed_steps(path)? };
-    Ok(follow(json, steps, matches!(op, LongArrow | HashLongArrow)))
+    let found = if matches!(op, Arrow | LongArrow) {
+        follow(json, steps_of(path)?)
+    } else {
+        follow_keys(json, &listed_steps(path)?)?
+    };
+    Ok(finish(found, matches!(op, LongArrow | HashLongArrow)))
 }
 
-fn follow(json: Expr, steps: Vec<Expr>, as_text: bool) -> Expr {
-    let found = ast::call("json_at", [vec![json], steps].concat());
+fn follow(json: Expr, steps: Vec<Expr>) -> Expr {
+    ast::call("json_at", [vec![json], steps].concat())
+}
+
+/// The same for steps that are all text, of which a number may also be a position.
+fn follow_keys(json: Expr, keys: &[Expr]) -> Result<Expr> {
+    keys.iter().try_fold(json, |json, key| match text_of(key).map(|own| own.parse::<i64>()) {
+        Some(Err(_)) => Ok(follow(json, vec![key.clone()])),
+        _ => ast::fill(
+            "coalesce(json_at($1, $2), json_at($1, TRY_CAST($2 AS BIGINT)))",
+            &[json, key.clone()],
+        ),
+    })
+}
+
+fn finish(found: Expr, as_text: bool) -> Expr {
     if as_text { ast::call("json_unquote", vec![found]) } else { found }
 }
 

@@ -77,7 +77,7 @@ pub fn like_any(value: Expr, operator: &str, patterns: Expr) -> Result<Expr> {
         Expr::Tuple(patterns) if patterns.len() <= MAX_PATTERNS => patterns,
         _ => {
             return not_impl_err!(
-                "this {operator} ANY; list up to {MAX_PATTERNS} patterns, as in ARRAY['a%', 'b%']"
+                "this {operator} ANY; list up to {MAX_PATTERNS} constant patterns, as in ARRAY['a%', 'b%']"
             );
         }
     };

@@ -19,7 +19,7 @@ use datafusion::sql::sqlparser::ast::{
     SelectItem, Statement, TableFactor, Value, VisitMut, VisitorMut,
 };
 
-use super::ast::{call, fill, text, text_of};
+use super::ast::{any_expr, call, fill, is_column, text, text_of};
 use super::functions::ROW_OF;
 use super::using;
 
@@ -48,6 +48,7 @@ impl Mender<'_> {
         match name.as_str() {
             "current_user" | "session_user" | "current_role" => Some(text(self.user)),
             "current_schema" => Some(text(pac_common::SCHEMA)),
+            "current_database" if !matches!(expr, Expr::Function(_)) => None,
             "current_catalog" | "current_database" => Some(text(pac_common::CATALOG)),
             _ => None,
         }
@@ -177,6 +178,8 @@ fn mend_expr(expr: Expr) -> Result<Expr> {
         {
             fill("regexp_group($1, $2)", &[*expr, *pattern])?
         }
+        // DataFusion would not look for these columns in an outer query.
+        Expr::Array(array) if any_expr(&array.elem, is_column) => call("make_array", array.elem),
         Expr::Interval(interval) => times::interval(interval)?,
         Expr::AtTimeZone { timestamp, time_zone } => call("timezone", vec![*time_zone, *timestamp]),
         Expr::Value(value) if is_approximate(&value.value) => {
@@ -238,7 +241,12 @@ fn mend_call(mut function: Function) -> Result<Expr> {
                 }
                 Expr::Function(one)
             };
-            return Ok(call("make_array", fractions.into_iter().map(at).collect()));
+            let values: Vec<Expr> = fractions.into_iter().map(at).collect();
+            let first = values.first().cloned().unwrap_or(Expr::value(Value::Null));
+            return fill(
+                "CASE WHEN $1 IS NOT NULL THEN $2 END",
+                &[first, call("make_array", values)],
+            );
         }
         ("to_char", [_, Unnamed(FunctionArgExpr::Expr(format))])
             if text_of(format).is_some_and(|own| is_number_template(&own)) =>

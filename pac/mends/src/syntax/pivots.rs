@@ -7,7 +7,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use indexmap::IndexSet;
 
-use super::spellings::both;
+use super::spellings::{both, each_aggregate};
 use crate::ast::{any_expr, fill, parse_query, substitute, text, text_of};
 
 /// Replaces `table` if it is either.
@@ -89,11 +89,16 @@ fn pivot(key: &Expr, values: &[ExprWithAlias], calls: &[ExprWithAlias]) -> Resul
         };
         let matches = fill("$1 IS NOT DISTINCT FROM $2", &[key.clone(), value.expr.clone()])?;
         for call in calls {
-            let Expr::Function(mut function) = call.expr.clone() else {
-                return not_impl_err!("PIVOT of {}; give it an aggregate's call alone", call.expr);
-            };
-            function.filter = Some(Box::new(both(function.filter.take(), matches.clone())));
-            cells.push(Expr::Function(function));
+            let mut cell = call.expr.clone();
+            let mut has_aggregate = false;
+            each_aggregate(&mut cell, |function| {
+                function.filter = Some(Box::new(both(function.filter.take(), matches.clone())));
+                has_aggregate = true;
+            });
+            if !has_aggregate {
+                return not_impl_err!("PIVOT of {}; give it an aggregate", call.expr);
+            }
+            cells.push(cell);
             let title = match &call.alias {
                 Some(alias) => format!("{title}_{}", alias.value),
                 None if calls.len() > 1 => format!("{title}_{}", call.expr),

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use datafusion::common::{Result, plan_err};
+use datafusion::functions_aggregate::all_default_aggregate_functions;
+use datafusion::logical_expr::AggregateUDF;
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, DuplicateTreatment, Expr, Function, FunctionArgumentList, FunctionArguments,
     Ident, ObjectName, WindowType, visit_expressions_mut,
@@ -14,7 +16,7 @@ use super::{formats, json, times};
 use crate::ast::{count_of, fill, parse_expr, plain_arguments, substitute, text};
 
 /// DataFusion's name for a function, and the others.
-const SYNONYMS: [(&str, &str); 19] = [
+const SYNONYMS: [(&str, &str); 18] = [
     ("approx_distinct", "approx_count_distinct"),
     ("any_value", "arbitrary"),
     ("array_agg", "list"),
@@ -30,7 +32,6 @@ const SYNONYMS: [(&str, &str); 19] = [
     ("signum", "sign"),
     ("starts_with", "prefix"),
     ("string_agg", "group_concat listagg"),
-    ("string_to_array", "string_split str_split"),
     ("trunc", "truncate"),
     ("upper", "ucase"),
     ("var_samp", "variance"),
@@ -43,8 +44,14 @@ const DATE_PARTS: &str = "century day dayofmonth dayofweek dayofyear decade epoc
 /// Names, a number of arguments, and what such a call stands for.
 type Template = (&'static str, usize, &'static str);
 
-const SCALARS: [Template; 25] = [
+const SCALARS: [Template; 26] = [
     ("if iff", 3, "CASE WHEN $1 THEN $2 ELSE $3 END"),
+    // To DuckDB an empty delimiter parts all letters, and NULL none. PostgreSQL has it the other way.
+    (
+        "string_split str_split",
+        2,
+        "string_to_array($1, CASE WHEN $2 IS NULL THEN '' ELSE nullif($2, '') END)",
+    ),
     ("mod", 2, "$1 % $2"),
     ("isinf", 1, "abs(CAST($1 AS DOUBLE)) = CAST('inf' AS DOUBLE)"),
     ("isfinite", 1, "abs(CAST($1 AS DOUBLE)) < CAST('inf' AS DOUBLE)"),
@@ -191,8 +198,7 @@ pub fn spell_out(mut function: Function) -> Result<Expr> {
     if synonym.is_some() || !is_spelt_out(&function) {
         return Ok(Expr::Function(function));
     }
-    let is_aggregate = AGGREGATES.iter().any(|(names, ..)| is_among(names, &name));
-    let is_misused = !is_aggregate && (function.filter.is_some() || function.over.is_some());
+    let is_misused = !is_aggregate(&name) && (function.filter.is_some() || function.over.is_some());
     if is_misused || has_modifiers(&function) {
         return plan_err!("{name}() takes plain arguments, and no such clause");
     }
@@ -255,11 +261,21 @@ fn aggregate(
     Ok(filled)
 }
 
-fn each_aggregate(expr: &mut Expr, mut change: impl FnMut(&mut Function)) {
+fn is_aggregate(name: &str) -> bool {
+    static OWN: LazyLock<Vec<Arc<AggregateUDF>>> = LazyLock::new(all_default_aggregate_functions);
+    let name = SYNONYMS.iter().find(|(_, names)| is_among(names, name)).map_or(name, |own| own.0);
+    AGGREGATES.iter().any(|(names, ..)| is_among(names, name))
+        || OWN
+            .iter()
+            .any(|own| own.name() == name || own.aliases().iter().any(|alias| alias == name))
+}
+
+/// Changes each call of an aggregate in `expr`.
+pub fn each_aggregate(expr: &mut Expr, mut change: impl FnMut(&mut Function)) {
     let ControlFlow::<std::convert::Infallible>::Continue(()) =
         visit_expressions_mut(expr, |node| {
             if let Expr::Function(function) = node
-                && name_of(function) != "nullif"
+                && is_aggregate(&name_of(function))
             {
                 change(function);
             }

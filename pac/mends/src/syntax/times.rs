@@ -30,9 +30,8 @@ pub fn call(name: &str, arguments: &[Expr]) -> Option<Result<Expr>> {
 fn date_diff(part: &Expr, ends: &[Expr]) -> Result<Expr> {
     let part = text_of(part).unwrap_or_else(|| part.to_string()).to_lowercase();
     let of_date = |part: &str| format!("date_part('{part}', CAST($ AS DATE))");
-    let of_clock = |seconds: u32| {
-        format!("CAST(floor(date_part('epoch', CAST($ AS TIMESTAMPTZ)) / {seconds}) AS BIGINT)")
-    };
+    let of_clock =
+        |seconds: u32| format!("CAST(floor(date_part('epoch', $) / {seconds}) AS BIGINT)");
     let number = match part.strip_suffix('s').unwrap_or(&part) {
         "year" => format!("CAST({} AS BIGINT)", of_date("year")),
         "quarter" => format!("{} * 4 + {}", of_date("year"), of_date("quarter")),

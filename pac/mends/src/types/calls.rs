@@ -1,6 +1,6 @@
 //! Calls of functions.
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::functions::datetime::expr_fn::date_part;
@@ -11,12 +11,12 @@ use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::functions_nested::expr_fn::{array_element, map_extract};
 use datafusion::functions_nested::length::array_length_udf;
 use datafusion::logical_expr::expr::{AggregateFunction, ScalarFunction, WindowFunction};
-use datafusion::logical_expr::{Expr, WindowFrameBound, WindowFrameUnits, lit, when};
+use datafusion::logical_expr::{Expr, WindowFrameBound, WindowFrameUnits, cast, lit, when};
 
 use super::Typer;
 use super::common::{INTERVAL, TIMESTAMP, is_date, is_duration, is_interval};
-use crate::functions::first_known;
-use crate::rebuild::to_double;
+use crate::functions::{first_known, round_half_even};
+use crate::rebuild::{to_double, to_int64};
 
 /// DataFusion passes them the keys of an `ORDER BY` as more arguments (apache/datafusion#25055).
 const ORDER_IS_IDLE: &str = "count sum avg min max median approx_distinct bool_and bool_or \
@@ -41,7 +41,23 @@ const PARTS: [(&str, &str); 12] = [
 impl Typer<'_> {
     /// `call` with its arguments converted, or another expression that gives the right result.
     pub fn scalar_call(&self, mut call: ScalarFunction) -> Result<Expr> {
+        if matches!(call.name(), "date_part" | "date_trunc" | "to_char") {
+            call.args.iter_mut().for_each(|value| self.move_to_own_zone(value));
+        }
         match (call.func.name(), call.args.as_mut_slice()) {
+            // DataFusion would take the seconds for a local time.
+            ("to_timestamp", [seconds])
+                if self.own_zone().is_some() && self.type_of(seconds).is_numeric() =>
+            {
+                let ticks = round_half_even().call(vec![to_double(seconds.clone()) * lit(1e6)]);
+                let in_utc = DataType::Timestamp(
+                    TimeUnit::Microsecond,
+                    Some(crate::DEFAULT_TIME_ZONE.into()),
+                );
+                let mut instant = cast(to_int64(ticks), in_utc);
+                self.move_to_own_zone(&mut instant);
+                return Ok(instant);
+            }
             ("nullif", [value, other]) => {
                 self.unify(vec![value, other]);
                 if is_interval(&self.type_of(value)) {
@@ -90,10 +106,7 @@ impl Typer<'_> {
             {
                 let zone =
                     self.context.config_options().execution.time_zone.as_deref().map(Into::into);
-                self.convert(
-                    value,
-                    &DataType::Timestamp(arrow::datatypes::TimeUnit::Microsecond, zone),
-                );
+                self.convert(value, &DataType::Timestamp(TimeUnit::Microsecond, zone));
             }
             ("to_timestamp", [value, ..])
                 if self.type_of(value).is_string() || is_date(&self.type_of(value)) =>

@@ -1,10 +1,11 @@
 //! A cast to an integer rounds (apache/datafusion#11886), and text is written as SQL writes it.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
-use datafusion::logical_expr::{Cast, Expr, TryCast, cast};
+use datafusion::logical_expr::{Cast, Expr, TryCast, cast, lit};
 
 use super::Typer;
 use super::common::{INTERVAL, add_seconds, is_duration, is_interval, is_timestamp};
+use crate::functions::times::timezone;
 use crate::functions::{round_half_even, to_text};
 use crate::rebuild::{replace, to_double};
 
@@ -17,7 +18,18 @@ impl Typer<'_> {
         };
         let from = self.type_of(value);
         add_seconds(value, field.data_type());
+        if field.data_type().is_temporal() {
+            self.move_to_own_zone(value);
+        }
         match field.data_type() {
+            // Arrow would give the time in UTC.
+            DataType::Timestamp(_, None) => {
+                if let DataType::Timestamp(_, Some(zone)) = self.type_of(value)
+                    && *zone != *crate::DEFAULT_TIME_ZONE
+                {
+                    replace(value, |value| timezone().call(vec![lit(zone.as_ref()), value]));
+                }
+            }
             to if to.is_integer() && from.is_floating() => {
                 replace(value, |value| round_half_even().call(vec![to_double(value)]));
             }
@@ -39,6 +51,7 @@ impl Typer<'_> {
 
     /// Turns `value` into text if Arrow would write its type in another way than SQL does.
     pub fn write_as_text(&self, value: &mut Expr) {
+        self.move_to_own_zone(value);
         let from = self.type_of(value);
         if is_interval(&from) || is_duration(&from) {
             self.convert(value, &INTERVAL);

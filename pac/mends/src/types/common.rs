@@ -82,6 +82,21 @@ impl Typer<'_> {
         }
     }
 
+    /// The session's time zone, unless that is UTC.
+    pub fn own_zone(&self) -> Option<&str> {
+        let zone = self.context.config_options().execution.time_zone.as_deref();
+        zone.filter(|zone| *zone != crate::DEFAULT_TIME_ZONE)
+    }
+
+    /// Has an instant read as a clock shows it in the session's zone, if one is set.
+    pub fn move_to_own_zone(&self, value: &mut Expr) {
+        if let (DataType::Timestamp(unit, Some(_)), Some(zone)) =
+            (self.type_of(value), self.own_zone())
+        {
+            self.convert(value, &DataType::Timestamp(unit, Some(zone.into())));
+        }
+    }
+
     fn common_type(&self, values: &[&mut Expr]) -> Option<DataType> {
         common_type(&values.iter().map(|value| self.type_of(value)).collect::<Vec<_>>())
     }

@@ -129,7 +129,7 @@ impl Rewriter {
                 data_type: lanes.element,
                 range: lanes.range,
                 becomes_bigint,
-                has_error_bar: kind != BarKind::Misleading && !self.follows_cut_offs,
+                has_error_bar: kind != BarKind::Misleading && !self.follows_noise,
             });
         }
         let odds = self.fresh("odds");

@@ -68,6 +68,12 @@ impl Rewriter {
         }
     }
 
+    /// Notes whether one of the `sides` of a join brings noised values to the other's owned rows.
+    pub(super) fn note_noise(&mut self, sides: [&Rel; 2]) {
+        let is_noised = |rel: &&Rel| rel.is_public() && rel.cols.iter().any(|col| col.is_noisy);
+        self.follows_noise |= sides.iter().any(is_noised) && sides.iter().any(|rel| rel.is_owned());
+    }
+
     /// Whether a cell of this `kind` is followed by its bar.
     pub(super) fn shows_bar(&mut self, kind: BarKind) -> bool {
         let is_safe = self.pooler.hides_failures() && kind != BarKind::Telling;

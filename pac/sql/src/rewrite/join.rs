@@ -152,6 +152,7 @@ impl Rewriter {
         if !(left.is_public() && right.is_public()) {
             left = self.settle(left)?;
             right = self.settle(right)?;
+            self.note_noise([&left, &right]);
         }
         let mut both = side_by_side(
             &left,

@@ -141,7 +141,7 @@ pub fn rewrite(
             output: privacy.output,
             error_bars: privacy.stddev,
             bar_kinds: HashMap::new(),
-            follows_cut_offs: false,
+            follows_noise: false,
             notices: BTreeSet::new(),
             release_at: release_at.clone(),
             nodes: 0,
@@ -180,8 +180,8 @@ pub struct Rewriter {
     error_bars: ErrorBars,
     /// Of 64-valued expressions.
     pub bar_kinds: HashMap<Expr, BarKind>,
-    /// Rows have been banded by noised cut-offs, whose error no later bar covers.
-    pub follows_cut_offs: bool,
+    /// Private rows have met noised values, whose error no later bar covers.
+    pub follows_noise: bool,
     notices: BTreeSet<&'static str>,
     /// The nodes whose pooled output is released at once.
     release_at: Origins,

@@ -13,7 +13,7 @@ use datafusion::logical_expr::expr::{AggregateFunction, Case, WindowFunction};
 use datafusion::logical_expr::{
     Expr, LogicalPlan, SortExpr, Window, WindowFunctionDefinition, cast, lit, when,
 };
-use pac_common::plans::column;
+use pac_common::plans::{self, column};
 use pac_common::{Code, Refusal};
 use pac_mends::functions::tie_breaker;
 
@@ -21,17 +21,21 @@ use super::join::JoinTerms;
 use super::owner::UnitLookup;
 use super::relation::{Col, Provenance, Rel};
 use super::{Result, Rewriter, Stop};
+use crate::stage::Purpose;
 
 const MAX_TILES: i64 = 100;
 /// Where `percent_rank` and `cume_dist` have their cut-offs, in percent.
 const PERCENTS: [u8; 15] = [1, 5, 10, 20, 25, 30, 40, 50, 60, 70, 75, 80, 90, 95, 99];
 /// Beyond all values, and within the range of a percentile at `dp`.
 const NULL_PLACE: f64 = 1e30;
-/// Ties are spread over at least this part of their value, as a percentile at `dp` has seven digits.
-const LEAST_SPREAD: f64 = 1e-5;
+/// Tied floats are spread over this part of their value. A percentile at `dp` has seven digits.
+const FLOAT_SPREAD: f64 = 1e-6;
 
 const NOTICE: &str = "Ranks across units are bands between noised cut-offs, so their sizes vary, \
     and what is computed from them has no error bar.";
+
+const TOO_FEW: &str = "too few units are ranked to find the cut-offs between them; \
+    use ntile() with fewer tiles, or larger partitions";
 
 /// What a ranking function gives between its cut-offs.
 struct Bands {
@@ -126,11 +130,14 @@ impl Rewriter {
         let (spread, compared) = self.places(&mut rel, call, schema, bands.place_in_tie)?;
         let cut_offs = self.cut_offs(&rel, &keys, spread, &bands.fractions)?;
         let cut_offs = self.release_once(cut_offs, &LogicalPlan::Window(node.clone()))?;
-        let width = rel.cols.len();
-        let mut rel = self.join_back(rel, keys, cut_offs)?;
-        let cut_offs: Vec<Expr> = rel.cols.drain(width..).map(|col| col.expr).collect();
         // A partition that is too small for cut-offs is left out, as a small group is.
-        rel.keep_rows(cut_offs.iter().cloned().map(Expr::is_not_null))?;
+        let known = cut_offs.cols[keys.len()..].iter().map(|col| col.expr.clone().is_not_null());
+        let complete = plans::filter(cut_offs.plan, known)?;
+        let plan = self.stage_as_it_is(complete, Purpose::Needed(TOO_FEW), cut_offs.phase)?;
+        let width = rel.cols.len();
+        let mut rel = self.join_back(rel, keys, Rel { plan, ..cut_offs })?;
+        let cut_offs: Vec<Expr> = rel.cols.drain(width..).map(|col| col.expr).collect();
+        rel.keep_rows([cut_offs[0].clone().is_not_null()])?;
         let mut values = bands.values.iter().cloned().map(lit).map(Box::new);
         let tests = cut_offs.into_iter().map(|cut_off| Box::new(compared.clone().lt_eq(cut_off)));
         let branches = tests.zip(values.by_ref()).collect();
@@ -138,7 +145,6 @@ impl Rewriter {
         let name = self.add_column(&mut rel, "band", band)?;
         let band = self.new_col(column(name), bands.values[0].data_type());
         rel.cols.push(Col { source: Provenance::Unit, ..band });
-        self.follows_cut_offs = true;
         self.notices.insert(NOTICE);
         Ok(rel)
     }
@@ -179,7 +185,10 @@ impl Rewriter {
         let chance =
             tie_breaker().call(vec![concat_ws(lit(" "), texts.chain([lit("")]).collect())]);
         let start = column(self.add_column(rel, "place", start)?);
-        let width = greatest(vec![abs(start.clone()) * lit(LEAST_SPREAD), lit(step)]);
+        let size = abs(start.clone());
+        let own_width =
+            step.map_or(greatest(vec![size.clone() * lit(FLOAT_SPREAD), lit(1e-30)]), lit);
+        let width = when(size.eq(lit(NULL_PLACE)), lit(NULL_PLACE / 4.0)).otherwise(own_width)?;
         let spread =
             column(self.add_column(rel, "place", start.clone() + chance * width.clone())?);
         let compared = match place_in_tie {
@@ -224,6 +233,7 @@ impl Rewriter {
     fn join_back(&mut self, mut rel: Rel, mut keys: Vec<Col>, groups: Rel) -> Result<Rel> {
         self.compute(&mut rel, &mut keys)?;
         let groups = self.settle(groups)?;
+        self.note_noise([&rel, &groups]);
         let on = keys
             .iter()
             .zip(&groups.cols)
@@ -240,15 +250,16 @@ impl Rewriter {
     }
 }
 
-/// A number that rises as `key` does in `order`, and the least step between two of its values.
-fn as_number(key: &Col, order: &SortExpr) -> Option<(Expr, f64)> {
+/// A number that rises as `key` does in `order`, and the least step between two of its values,
+/// which floats lack.
+fn as_number(key: &Col, order: &SortExpr) -> Option<(Expr, Option<f64>)> {
     use DataType::*;
     let (stored, step) = match &key.data_type {
-        Decimal128(_, scale) => (key.data_type.clone(), 10f64.powi(-i32::from(*scale))),
-        own if own.is_integer() => (own.clone(), 1.0),
-        own if own.is_floating() => (own.clone(), 1e-30),
-        Date32 => (Int32, 1.0),
-        Timestamp(..) | Duration(_) | Time64(_) => (Int64, 1.0),
+        Decimal128(_, scale) => (key.data_type.clone(), Some(10f64.powi(-i32::from(*scale)))),
+        own if own.is_integer() => (own.clone(), Some(1.0)),
+        own if own.is_floating() => (own.clone(), None),
+        Date32 => (Int32, Some(1.0)),
+        Timestamp(..) | Duration(_) | Time64(_) => (Int64, Some(1.0)),
         _ => return None,
     };
     let number = cast(cast(key.expr.clone(), stored), Float64);

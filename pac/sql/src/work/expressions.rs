@@ -1,5 +1,6 @@
 //! How long an expression can take on one row, and how large its value can grow.
 
+use arrow::array::ArrayData;
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, ScalarValue};
@@ -63,6 +64,11 @@ pub fn stored_size(data_type: &DataType) -> f64 {
     if is_fixed(data_type) { 8.0 } else { STORED_BYTES }
 }
 
+/// At all levels. A list of booleans has only a bit for each, and one of NULLs nothing.
+fn items_of(data: &ArrayData) -> usize {
+    data.child_data().iter().map(items_of).fold(data.len(), usize::saturating_add)
+}
+
 fn text_of(expr: &Expr) -> Option<&str> {
     expr.as_literal()?.try_as_str()?
 }
@@ -114,9 +120,9 @@ impl Cost {
                     .unwrap_or(STORED_BYTES);
             }
             (Expr::Literal(value, _), _) => {
-                // A list of booleans has a bit for each item, and one of NULLs nothing.
-                let items =
-                    if let ScalarValue::List(list) = value { list.values().len() } else { 0 };
+                let is_nested = value.data_type().is_nested();
+                let items = is_nested.then(|| value.to_array()).and_then(Result::ok);
+                let items = items.map_or(0, |array| items_of(&array.to_data()));
                 let bytes = if is_text(expr) { value.size().max(items) } else { 8 };
                 return text_of(expr).map_or(bytes, str::len) as f64;
             }

@@ -28,6 +28,8 @@ const OWN_ROWS: f64 = 32.0;
 const BATCH_ROWS: f64 = 8192.0;
 /// What a row costs an operator that hashes or sorts it.
 const ROW_SECONDS: f64 = 30e-9;
+/// What it costs to copy one byte.
+const COPY_SECONDS: f64 = 1e-9;
 /// What a group that a unit votes for can cost the release.
 const VOTE_SECONDS: f64 = 20e-6;
 /// The machine's own jitter hides so much.
@@ -139,11 +141,7 @@ impl Work {
         if let LogicalPlan::Unnest(node) = plan
             && !unnests_entries(node)
         {
-            // A list has no more items than bytes.
-            let lists = node.list_type_columns.iter().map(|(index, _)| input.sizes[*index]);
-            input.rows *= lists.fold(1.0, f64::max);
-            input.sizes = node.dependency_indices.iter().map(|&index| input.sizes[index]).collect();
-            self.seconds += input.rows * ROW_SECONDS;
+            return Ok(self.unnest(node, &input));
         }
         let exprs = if let LogicalPlan::Unnest(_) = plan { Vec::new() } else { plan.expressions() };
         let results = self.evaluate(&exprs, plan.inputs()[0].schema(), &input.sizes, input.rows);
@@ -157,6 +155,19 @@ impl Work {
         }
         input.sizes.resize(plan.schema().fields().len(), 0.0);
         Ok(input)
+    }
+
+    /// A list has no more items than bytes. Each item gets a copy of the other columns, all in one batch.
+    fn unnest(&mut self, node: &Unnest, input: &Load) -> Load {
+        let is_list = |index: &usize| node.list_type_columns.iter().any(|(own, _)| own == index);
+        let (lists, others): (Vec<usize>, Vec<usize>) =
+            node.dependency_indices.iter().copied().partition(is_list);
+        let rows = input.rows * lists.iter().map(|&index| input.sizes[index]).fold(1.0, f64::max);
+        let copied: f64 = others.iter().map(|&index| input.sizes[index]).sum();
+        self.seconds += rows * (ROW_SECONDS + copied * COPY_SECONDS);
+        self.bytes = self.bytes.max(rows * copied);
+        let sizes = node.dependency_indices.iter().map(|&index| input.sizes[index]).collect();
+        Load { rows, sizes, is_capped: false }
     }
 
     /// Adds the work of `exprs` on so many `rows`, and returns the sizes of their results.

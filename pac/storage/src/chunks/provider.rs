@@ -5,9 +5,10 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{Result, internal_err};
 use datafusion::datasource::{TableType, ViewTable};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown};
 use datafusion::physical_plan::ExecutionPlan;
 use pac_common::plans::reads_another_query;
@@ -76,7 +77,14 @@ impl TableProvider for ChunkTable {
         match self.source.reading(state, filters).await? {
             Reading::Chunks(contents) => contents.scan(state, projection, filters),
             Reading::Plan(plan) => {
-                ViewTable::new(plan, None).scan(state, Some(&projection), filters, None).await
+                let Some(state) = state.as_any().downcast_ref::<SessionState>() else {
+                    return internal_err!("a layout is read outside a session");
+                };
+                // The plan is optimised again with the query, and a join that has one cannot swap sides.
+                let mut state = state.clone();
+                state.config_mut().options_mut().optimizer.enable_join_dynamic_filter_pushdown =
+                    false;
+                ViewTable::new(plan, None).scan(&state, Some(&projection), filters, None).await
             }
         }
     }

@@ -57,7 +57,7 @@ impl Measurer<'_> {
             data_type: call.data_type.clone(),
             range: LaneColumn::ANY_VALUE,
             becomes_bigint: call.becomes_bigint,
-            has_error_bar: !self.rewriter.follows_cut_offs,
+            has_error_bar: !self.rewriter.follows_noise,
         };
         if matches!(call.method, Method::Additive(_)) && self.is_zero_or_one(&value.expr) {
             column.range.0 = 0.0;
@@ -121,7 +121,7 @@ impl Measurer<'_> {
             data_type: DataType::Float64,
             range: LaneColumn::ANY_VALUE,
             becomes_bigint: false,
-            has_error_bar: !self.rewriter.follows_cut_offs,
+            has_error_bar: !self.rewriter.follows_noise,
         };
         self.measures.cells.push((estimate, column));
     }
