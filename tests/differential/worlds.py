@@ -148,7 +148,7 @@ def _double_if_pooled(node: Node) -> Node:
         if isinstance(call, Aggregate) and not _has_plain_weights(call, node):
             raise NoPlainQueryError("a distinct value's weight depends on all worlds")
     source, has_unit = node.source, None
-    if owned is Owned.SOME:
+    if source and owned is Owned.SOME:
         source, has_unit = _marked(source)
     return _map_aggregates(
         replace(node, source=source), lambda call: _double(call, has_unit)
