@@ -48,7 +48,7 @@ const SOURCES: &[&str] = &[
     "SELECT uid id, 'w' a, CAST(rank() OVER (PARTITION BY uid ORDER BY day) AS INT) b, sum(amt) OVER (PARTITION BY uid) x, kind y FROM o",
     "SELECT id, grp a, k b, (SELECT count(*) FROM o WHERE uid = id) x, val y FROM u",
     "SELECT uid id, 'd' a, kind b, amt x, kind y FROM (SELECT DISTINCT ON (uid) * FROM o ORDER BY uid, day, k1)",
-    "SELECT id, grp a, k b, x, val y FROM {u, UNNEST(make_array(val, k)) t(x)|(SELECT *, unnest(make_array(val, k)) x FROM u)}",
+    "SELECT id, grp a, k b, x, val y FROM {u, UNNEST(make_array(val, u.k)) t(x)|(SELECT *, unnest(make_array(val, k)) x FROM u)}",
     "{SELECT id, grp a, k b, x, val y FROM u, LATERAL (SELECT sum(amt) x FROM o WHERE uid = id AND amt > val)|SELECT id, grp a, k b, sum(amt) x, val y FROM u LEFT JOIN o ON uid = id AND amt > val GROUP BY id, grp, k, val}",
     "SELECT id, grp a, k b, val - max(val) OVER (PARTITION BY grp) x, pay y FROM u",
 ];
@@ -141,11 +141,11 @@ const FIXED: &[&str] = &[
     "SELECT grp, {|2 * }count(*) FROM u WHERE val = (SELECT max(val) FROM u) GROUP BY grp",
     "SELECT pay > 2, pay IS NULL, {|2 * }count(*) FROM u GROUP BY 1, 2",
     "SELECT avg(share) FROM (SELECT amt / ({|2 * }count(*) OVER ()) share FROM o)",
-    "SELECT first, {count_if(n > 2)|2 * sum(CAST(n > 2 AS INT))} FROM (SELECT {arg_min(k2, day)|first_value(k2 ORDER BY day)} first, count(*) n FROM o GROUP BY uid) GROUP BY 1",
+    "SELECT first, {count_if(n > 2)|2 * sum(CAST(n > 2 AS INT))} FROM (SELECT {arg_min(kind, day)|first_value(kind ORDER BY day)} first, count(*) n FROM o GROUP BY uid) GROUP BY 1",
     "{SELECT * FROM (SELECT grp, k, val FROM u) PIVOT (max(val) FOR k IN (1, 4))|SELECT grp, max(val) FILTER (WHERE k = 1), max(val) FILTER (WHERE k = 4) FROM u GROUP BY grp}",
     "SELECT {concat('[', kind, ']') ->> 0|CAST(kind AS TEXT)}, avg(amt) FROM o GROUP BY 1",
     "{SELECT avg((SELECT count(*) FROM p WHERE w < val)) FROM u|SELECT avg(n) FROM (SELECT count(w) n FROM u LEFT JOIN p ON w < val GROUP BY id)}",
-    "{SELECT avg(amt) FROM o WHERE (uid, day) IN (SELECT uid, min(day) FROM o GROUP BY 1)|SELECT avg(amt) FROM o NATURAL JOIN (SELECT uid, min(day) AS day FROM o GROUP BY 1)}",
+    "{SELECT avg(amt) FROM o WHERE (uid, day) IN (SELECT uid, min(day) FROM o GROUP BY 1)|SELECT avg(amt) FROM o NATURAL JOIN (SELECT uid, min(day) AS day FROM o GROUP BY 1) f}",
     "WITH t AS (SELECT k, {|2 * }count(*) n FROM u GROUP BY k) {SELECT k, (SELECT sum(n) FROM t b WHERE b.k <= t.k) FROM t|SELECT t.k, sum(b.n) FROM t LEFT JOIN t b ON b.k <= t.k GROUP BY 1}",
     "SELECT kind, 100 / {(count(*) - 10)|nullif(2 * count(*) - 10, 0)} FROM o GROUP BY kind",
 ];

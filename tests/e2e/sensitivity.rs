@@ -62,7 +62,7 @@ const SOURCES: [&str; 29] = [
     "SELECT parent unit, k, n, x FROM orders WHERE n > (SELECT avg(n) FROM people)",
     "SELECT id unit, k, 100 / n n, (SELECT o.x FROM orders o WHERE o.parent = p.id AND o.n = 1) x FROM people p",
     "SELECT DISTINCT ON (parent) parent unit, k, n, x FROM orders ORDER BY parent, n",
-    "SELECT parent unit, k, i n, x FROM orders, UNNEST(make_array(n, id % 3, 7)) t(i)",
+    "SELECT parent unit, k, i n, x FROM orders, UNNEST(make_array(n, n % 3, 7)) t(i)",
     "SELECT id unit, k, t.n, t.x FROM people p, LATERAL (SELECT count(*) n, sum(x) x FROM orders o WHERE o.parent = p.id AND o.n <= p.n) t",
     "SELECT parent unit, k, (SELECT c.n FROM codes c WHERE c.id > o.n ORDER BY c.id LIMIT 1) n, x FROM orders o",
     "SELECT parent unit, k, ntile(3) OVER (ORDER BY n DESC) n, x FROM orders",
