@@ -80,12 +80,27 @@ async fn check_server(engine: &Arc<Engine>) {
     }
 }
 
+async fn check_changes(engine: &Arc<Engine>) {
+    let changes = "INSERT INTO staging SELECT 2; OPTIMIZE staging; \
+        ALTER TABLE staging ADD COLUMN note TEXT; UPDATE staging SET note = 'old'; \
+        ALTER TABLE staging RENAME TO staged; SELECT * FROM staged ORDER BY 1";
+    let admin = Embedded(engine.embedded_session());
+    assert_eq!(rows(&admin, changes).await, [["1", "old"], ["2", "old"]]);
+    let changes = "SET pac_output = 'exact'; ALTER TABLE people RENAME COLUMN pay TO wage; \
+        MERGE INTO people USING (SELECT min(email) AS e FROM people) s ON email = e \
+        WHEN MATCHED THEN DELETE; SELECT count(wage) FROM people";
+    let before = rows(&admin, "SET pac_output = 'exact'; SELECT count(pay) - 1 FROM people").await;
+    assert_eq!(rows(&admin, changes).await, before);
+}
+
 #[test]
 fn a_data_folder_of_format_1_opens_whole() {
     run(async {
         let folder = server_folder();
         let store: Arc<dyn Store> = Arc::new(FileStore::open(&folder.path().join("db")).unwrap());
-        check_server(&open(Arc::clone(&store), folder.path()).await).await;
+        let engine = open(Arc::clone(&store), folder.path()).await;
+        check_server(&engine).await;
+        check_changes(&engine).await;
         assert_ne!(store.get("format").await.unwrap().unwrap().value, b"1");
     });
 }
@@ -105,6 +120,7 @@ fn a_backup_of_format_1_opens_whole_also_for_two_schedulers_at_once() {
         let first = first.unwrap();
         rows(&Embedded(first.embedded_session()), "ALTER SYSTEM RESUME BUDGETS").await;
         check_server(&first).await;
+        check_changes(&first).await;
         let audit = rows(&Embedded(second.unwrap().embedded_session()), "SHOW AUDIT").await;
         let count = |text: &str| audit.iter().filter(|record| record[6].contains(text)).count();
         assert_eq!([count("restore of a backup"), count("to format 2")], [1, 1]);

@@ -7,7 +7,7 @@ use arrow::datatypes::SchemaRef;
 use pac_common::{Result, invalid, new_id};
 use pac_sql::policy::{Policy, TablePolicy};
 use pac_storage::ipc_schema;
-use pac_storage::sources::Source;
+use pac_storage::sources::{Source, StoredNames};
 use serde::{Deserialize, Serialize};
 
 use crate::budget::Budget;
@@ -23,9 +23,14 @@ pub const PUBLIC: &str = "public";
 pub struct Table {
     /// Tells this table from an earlier one of the same name.
     pub id: String,
-    /// Fixed at creation, so that no column can appear unprotected.
+    /// Grows when its columns change, and when files of its list are replaced.
+    #[serde(default)]
+    pub revision: u64,
+    /// Only a statement changes it, so that no column can appear unprotected.
     #[serde(with = "ipc_schema")]
     pub schema: SchemaRef,
+    #[serde(default)]
+    pub stored_names: StoredNames,
     pub body: Body,
     pub policy: TablePolicy,
     /// The users who may query it, or [`PUBLIC`].
@@ -101,6 +106,11 @@ pub(crate) enum Retired {
     Part {
         folder: String,
     },
+    /// Of a list that goes on without them.
+    Files {
+        table_id: String,
+        names: Vec<String>,
+    },
 }
 
 /// A file list that no table has any more.
@@ -128,15 +138,29 @@ impl Body {
 impl Table {
     /// A table with a new id, no policy and no grants.
     pub fn new(schema: SchemaRef, body: Body) -> Self {
-        Self { id: new_id(), schema, body, policy: TablePolicy::default(), grants: BTreeSet::new() }
+        Self {
+            id: new_id(),
+            revision: 0,
+            schema,
+            stored_names: StoredNames::default(),
+            body,
+            policy: TablePolicy::default(),
+            grants: BTreeSet::new(),
+        }
     }
 
-    /// Changes when the table is replaced, or all its rows are.
+    /// Changes when the table is replaced, when its columns change, and when it loses a file.
     pub fn origin(&self) -> String {
+        let Self { id, revision, .. } = self;
         match &self.body {
-            Body::Managed(list) => format!("{}/{list}", self.id),
-            Body::External(_) | Body::View(_) => self.id.clone(),
+            Body::Managed(list) => format!("{id}/{list}/{revision}"),
+            Body::External(_) | Body::View(_) => format!("{id}/{revision}"),
         }
+    }
+
+    /// Its columns as a file that is written now has them.
+    pub fn file_schema(&self) -> SchemaRef {
+        self.stored_names.of(self.schema.fields())
     }
 
     pub fn is_view(&self) -> bool {
@@ -234,7 +258,9 @@ impl Catalog {
     pub(crate) fn retired_in(&self, after: &Self) -> Vec<Retired> {
         let retired = |(name, table): (&String, &Arc<Table>)| {
             let Body::Managed(list) = &table.body else { return None };
-            let successor = after.tables.get(name).filter(|new| new.id == table.id);
+            let is_same = |new: &&Arc<Table>| new.id == table.id;
+            let renamed = || after.tables.values().find(is_same);
+            let successor = after.tables.get(name).filter(is_same).or_else(renamed);
             successor.is_none_or(|new| new.body != table.body).then(|| RetiredList {
                 table_id: table.id.clone(),
                 list: list.clone(),

@@ -3,6 +3,7 @@
 //! Each file is an entry of its own in the store, so a write costs the same whatever came before.
 //! No file is deleted merely because no list has it: after a restore, it may hold the newest rows.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +27,8 @@ const NEWEST: &str = "newest/";
 const DRAFTS: &str = "drafts/";
 /// The deadline of a draft whose files are being deleted.
 const GIVEN_UP: i64 = 0;
+/// One transaction of any store can unlist so many files, and list as many.
+pub const MAX_REPLACED_FILES: usize = 2000;
 
 /// One entry of a file list.
 #[derive(Serialize, Deserialize)]
@@ -44,12 +47,20 @@ pub struct Draft {
     pub basis: Option<Basis>,
 }
 
-/// A table as a statement has read it. Replacing it would lose whatever was written since.
+/// A table as a statement has read it. Replacing rows must lose nothing that was written since.
 pub struct Basis {
     pub table: String,
     pub list: String,
-    /// How many files the list had. It only ever grows.
-    pub files: usize,
+    pub revision: u64,
+    pub replaced: Replaced,
+}
+
+/// The files that a draft takes the place of.
+pub enum Replaced {
+    /// The whole list, which had so many. Within one revision it only grows.
+    All(usize),
+    /// Just these. Files that were added meanwhile stay.
+    Files(Vec<ObjectMeta>),
 }
 
 /// All managed tables' files, for one process.
@@ -153,7 +164,7 @@ impl ManagedFiles {
             let name = nth_file(&first, draft.files.len());
             match self
                 .warehouse
-                .write_parquet(&self.path(&table.id, &name), Arc::clone(&table.schema), &mut rows)
+                .write_parquet(&self.path(&table.id, &name), table.file_schema(), &mut rows)
                 .await
             {
                 Ok(WrittenFile { rows, bytes }) => {
@@ -212,10 +223,15 @@ impl ManagedFiles {
         draft: &Draft,
         mut change: impl FnMut(&mut Catalog) -> Result<T>,
     ) -> Result<T> {
-        let mut unchanged = Transaction::default();
-        if let Some(basis) = &draft.basis {
-            unchanged = self.while_no_file_is_added(basis).await?;
-        }
+        let replacing = match &draft.basis {
+            None => Transaction::default(),
+            Some(Basis { list, replaced: Replaced::All(files), .. }) => {
+                self.while_no_file_is_added(list, *files).await?
+            }
+            Some(Basis { list, replaced: Replaced::Files(files), .. }) => {
+                self.retiring(&draft.table_id, list, files).await?
+            }
+        };
         let mut taken = Transaction::default();
         if let Some(file) = draft.files.first() {
             let Some(own) = self.taking_draft(&draft.table_id, &file.name).await? else {
@@ -229,13 +245,15 @@ impl ManagedFiles {
             taken = own;
         }
         let with_file = |catalog: &mut Catalog| {
-            if let Some(Basis { table, list, .. }) = &draft.basis
-                && catalog.table(table)?.body != Body::Managed(list.clone())
-            {
-                return Err(changed_meanwhile());
+            if let Some(Basis { table, list, revision, replaced }) = &draft.basis {
+                let table = catalog.table_mut(table)?;
+                if table.body != Body::Managed(list.clone()) || table.revision != *revision {
+                    return Err(changed_meanwhile());
+                }
+                table.revision += u64::from(matches!(replaced, Replaced::Files(_)));
             }
             let result = change(catalog)?;
-            let mut writes = unchanged.clone();
+            let mut writes = replacing.clone();
             if let Some((first, list)) = draft.files.first().zip(catalog.list_of(&draft.table_id)) {
                 writes = writes.and(taken.clone()).put(&format!("{NEWEST}{list}"), &first.name)?;
                 // A table's rows come in the order in which they were written.
@@ -249,14 +267,42 @@ impl ManagedFiles {
         self.catalog.update_with(with_file).await
     }
 
-    /// A transaction that fails unless the list of `basis` still has just the files that were read.
-    async fn while_no_file_is_added(&self, basis: &Basis) -> Result<Transaction> {
-        let key = format!("{NEWEST}{}", basis.list);
+    /// A transaction that fails unless `list` still has just so many files.
+    async fn while_no_file_is_added(&self, list: &str, files: usize) -> Result<Transaction> {
+        let key = format!("{NEWEST}{list}");
         let version = self.store.get(&key).await?.map_or(ABSENT, |entry| entry.version);
-        if self.store.count(&format!("{FILES}{}/", basis.list)).await? != basis.files {
+        if self.count(list).await? != files {
             return Err(changed_meanwhile());
         }
         Ok(Transaction::default().expect(&key, version))
+    }
+
+    /// How many files `list` has now.
+    pub async fn count(&self, list: &str) -> Result<usize> {
+        self.store.count(&format!("{FILES}{list}/")).await
+    }
+
+    /// A transaction that takes `files` off `list`, to be deleted once nobody can be reading them.
+    async fn retiring(
+        &self,
+        table_id: &str,
+        list: &str,
+        files: &[ObjectMeta],
+    ) -> Result<Transaction> {
+        let names: BTreeSet<&str> =
+            files.iter().filter_map(|file| file.location.filename()).collect();
+        let mut writes = Transaction::default();
+        for entry in self.store.list(&format!("{FILES}{list}/"), Page::All).await? {
+            if names.contains(entry.decode::<ListedFile>()?.name.as_str()) {
+                writes = writes.delete(&entry.key);
+            }
+        }
+        if writes.writes.len() != files.len() {
+            return Err(changed_meanwhile());
+        }
+        let names = names.into_iter().map(str::to_owned).collect();
+        let retired = Retired::Files { table_id: table_id.to_owned(), names };
+        writes.put(&format!("{RETIRED}{}", new_id()), &[retired])
     }
 
     /// Deletes a draft's files if it is still one. A record that changes first keeps a commit from
@@ -315,8 +361,8 @@ impl ManagedFiles {
         self.readers.leave().await
     }
 
-    /// Deletes the files of dropped and overwritten tables and layouts that nobody can be reading, and those
-    /// of writes that never ended.
+    /// Deletes the files that tables and layouts have ceased to use and nobody can be reading, and
+    /// those of writes that never ended.
     pub async fn sweep(&self) -> Result<()> {
         let oldest = self.oldest_reader().await?;
         // A record has the version of the first catalog that does without its lists.
@@ -326,6 +372,9 @@ impl ManagedFiles {
                 match retired {
                     Retired::List(list) => self.delete_list(&list).await?,
                     Retired::Part { folder } => Manifest::delete(&self.warehouse, &folder).await?,
+                    Retired::Files { table_id, names } => {
+                        self.delete_files(&table_id, names).await?
+                    }
                 }
             }
             self.store.commit(Transaction::default().delete(&record.key)).await?;

@@ -3,8 +3,7 @@
 //! Only released rows are kept, never a secret. The store decides which answer
 //! stands when two schedulers compute one at the same time.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
@@ -15,11 +14,11 @@ use chrono::Utc;
 use object_store::ObjectStoreExt;
 use pac_common::{Result, new_id};
 use pac_storage::warehouse::Warehouse;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::OwnedMutexGuard;
 
 use crate::store::{self, ABSENT, Store, Transaction};
+use crate::turns::Turns;
 
 /// The store's record of one answer.
 #[derive(Serialize, Deserialize)]
@@ -35,7 +34,7 @@ pub struct Replays {
     store: Arc<dyn Store>,
     warehouse: Arc<Warehouse>,
     lifetime: Duration,
-    turns: Mutex<HashMap<String, Weak<tokio::sync::Mutex<()>>>>,
+    turns: Turns,
 }
 
 /// The right to answer one question. Whoever asks it meanwhile waits, and then replays.
@@ -49,19 +48,13 @@ pub struct Turn<'a> {
 
 impl Replays {
     pub fn new(store: Arc<dyn Store>, warehouse: Arc<Warehouse>, lifetime: Duration) -> Self {
-        Self { store, warehouse, lifetime, turns: Mutex::default() }
+        Self { store, warehouse, lifetime, turns: Turns::default() }
     }
 
     /// Waits until no other statement of this process is answering `question`.
     pub async fn turn(&self, question: blake3::Hash) -> Turn<'_> {
         let key = format!("replay/{question}");
-        let lock = {
-            let mut turns = self.turns.lock();
-            turns.retain(|_, lock| lock.strong_count() > 0);
-            let lock = turns.get(&key).and_then(Weak::upgrade).unwrap_or_default();
-            turns.insert(key.clone(), Arc::downgrade(&lock));
-            lock
-        };
+        let lock = self.turns.lock_of(&key);
         Turn { replays: self, key, version: ABSENT, _held: lock.lock_owned().await }
     }
 

@@ -171,7 +171,7 @@ impl CatalogStore {
 }
 
 /// The error of a write that another has overtaken.
-pub(crate) fn changed_meanwhile() -> Error {
+pub fn changed_meanwhile() -> Error {
     let message = "another statement has changed the table meanwhile, so this one wrote nothing; \
                    run it again";
     Error::Invalid(message.into())

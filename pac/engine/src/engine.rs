@@ -11,6 +11,7 @@ use pac_catalog::files::ManagedFiles;
 use pac_catalog::migrations;
 use pac_catalog::replay::Replays;
 use pac_catalog::store::Store;
+use pac_catalog::turns::Turns;
 use pac_catalog::versions::CatalogStore;
 use pac_common::{CATALOG, Error, Result, SCHEMA};
 use pac_exec::Resources;
@@ -41,6 +42,8 @@ pub struct Engine {
     pub(crate) cache: Arc<Cache>,
     pub(crate) layouts: Arc<OpenLayouts>,
     pub(crate) replays: Replays,
+    /// By table, for statements that replace its files.
+    pub(crate) rewrites: Turns,
     pub(crate) queries: Queries,
     pub(crate) log: Log,
     pub(crate) obstacles: Obstacles,
@@ -106,6 +109,7 @@ impl Engine {
             cache,
             shares: Shares::new(state, config.max_queries),
             stores,
+            rewrites: Turns::default(),
             queries: Queries::default(),
             log: Log::new(Arc::clone(store), config.audit_share),
             obstacles: Obstacles::default(),

@@ -39,7 +39,12 @@ impl TableInfo {
 
     /// `None` unless it is a private table.
     pub fn unit_table(&self) -> Option<&str> {
-        self.policy.unit_table(&self.name)
+        // Many tables share a parent, which is quicker to look up than each of them.
+        match &self.policy().link {
+            _ if self.policy().is_unit() => Some(&self.name),
+            Some(link) => self.policy.unit_table(&link.parent),
+            None => None,
+        }
     }
 
     pub fn protected(&self) -> Vec<String> {

@@ -1,7 +1,7 @@
 //! Plans one statement: resolves its table names, and checks grants and the policy on the way.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use datafusion::catalog::{
@@ -43,6 +43,8 @@ pub enum Access {
 pub struct Resolver {
     pub tables: Arc<Tables>,
     pub series_arguments: Arc<SeriesArguments>,
+    /// The table whose rows the statement changes. Its query calls that [`statement::TARGET`].
+    pub target: OnceLock<Arc<dyn TableProvider>>,
     cache: Arc<Cache>,
     layouts: Arc<OpenLayouts>,
     /// By table, once it has been looked at.
@@ -63,6 +65,7 @@ impl Resolver {
         Arc::new(Self {
             tables: Arc::new(tables),
             series_arguments: Arc::default(),
+            target: OnceLock::new(),
             cache: Arc::clone(&engine.cache),
             layouts: Arc::clone(&engine.layouts),
             copies: Mutex::default(),
@@ -196,7 +199,12 @@ impl Resolver {
     }
 
     /// A grant on a view is enough, so its definition may name any table.
-    async fn view(self: &Arc<Self>, name: &str, sql: &str, depth: usize) -> Result<LogicalPlan> {
+    pub async fn view(
+        self: &Arc<Self>,
+        name: &str,
+        sql: &str,
+        depth: usize,
+    ) -> Result<LogicalPlan> {
         if let Some(known) = self.views.lock().get(name) {
             return Ok(known.clone());
         }
@@ -263,6 +271,9 @@ impl SchemaProvider for VisibleTables {
 
     /// DataFusion asks for every name in a statement, those of table functions too.
     async fn table(&self, name: &str) -> datafusion::error::Result<Option<Arc<dyn TableProvider>>> {
+        if let Some(target) = self.resolver.target.get().filter(|_| name == statement::TARGET) {
+            return Ok(Some(Arc::clone(target)));
+        }
         let Some(table) = self.find(name) else {
             let is_no_table = self.created.as_deref() == Some(name)
                 || self.resolver.tables.state.table_functions().contains_key(name);

@@ -10,7 +10,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use object_store::ObjectMeta;
 use pac_catalog::catalog::{Body, Catalog};
-use pac_catalog::files::{Basis, ManagedFiles};
+use pac_catalog::files::{Basis, ManagedFiles, Replaced};
 use pac_common::{Error, Result, invalid};
 use pac_exec::{Resources, Runner};
 use pac_sql::Keys;
@@ -56,10 +56,11 @@ impl Tables {
         }
         let table = self.catalog.table(name)?;
         let mut files = FileTable {
-            id: table.id.clone(),
+            id: format!("{}/{}", table.id, table.revision),
             schema: scanned_schema(&table.schema, &self.state),
+            stored_names: table.stored_names.clone(),
             location: self.storage.resources.warehouse.location.clone(),
-            format: Format::Parquet { sparse: Vec::new() },
+            format: Format::Parquet { sparse: table.stored_names.0.values().cloned().collect() },
             partition_columns: 0,
             snapshot: Snapshot::default(),
             footers: Arc::clone(&self.storage.footers),
@@ -98,9 +99,15 @@ impl Tables {
 
     /// What the statement has read of a managed table, if anything.
     pub fn basis(&self, name: &str) -> Option<Basis> {
-        let Body::Managed(list) = &self.catalog.tables.get(name)?.body else { return None };
-        let files = self.touched.lock().get(name)?.snapshot.files_listed()?;
-        Some(Basis { table: name.to_owned(), list: list.clone(), files })
+        let table = self.catalog.tables.get(name)?;
+        let Body::Managed(list) = &table.body else { return None };
+        let replaced = Replaced::All(self.touched.lock().get(name)?.snapshot.files_listed()?);
+        Some(Basis {
+            table: name.to_owned(),
+            list: list.clone(),
+            revision: table.revision,
+            replaced,
+        })
     }
 
     /// Changes whenever one of these tables' files or policies does.

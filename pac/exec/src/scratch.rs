@@ -54,6 +54,7 @@ impl Scratch {
         Ok(Arc::new(FileTable {
             id,
             schema,
+            stored_names: Default::default(),
             location: warehouse.location.clone(),
             format: Format::Parquet { sparse: Vec::new() },
             partition_columns: 0,

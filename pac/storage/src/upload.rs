@@ -66,7 +66,7 @@ pub(crate) fn write_error(path: &Path, error: &(dyn std::error::Error + 'static)
 }
 
 /// Encodes Parquet into memory.
-pub(crate) fn parquet_writer(schema: SchemaRef) -> Result<ArrowWriter<Vec<u8>>> {
+pub fn parquet_writer(schema: SchemaRef) -> Result<ArrowWriter<Vec<u8>>> {
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
     Ok(ArrowWriter::try_new(Vec::new(), schema, Some(properties))?)
 }

@@ -25,7 +25,7 @@ use crate::upload::{parquet_writer, write_error};
 
 /// A table's file ends at about this size. So one request writes it, and no crash leaves the parts
 /// of an upload, which nothing could list.
-pub(crate) const FILE_BYTES: usize = 64 << 20;
+pub const FILE_BYTES: usize = 64 << 20;
 /// On a disk the library writes under a name with this ending first, and lists no such file.
 const UNFINISHED: &str = "#1";
 const PROBE_BYTES: usize = 64 << 10;

@@ -14,7 +14,7 @@
 //! | `newest/LIST` | the file that a list got last, so that a commit can tell that it has not grown |
 //! | `drafts/TABLE_ID/FILE` | until when a write may last whose files no list has yet |
 //! | `drafts/layouts/FOLDER` | the same for a part of a layout |
-//! | `retired/ID` | file lists and layouts' parts that a change has dropped, until their files are deleted |
+//! | `retired/ID` | files, file lists and layouts' parts that a change has dropped, until they are deleted |
 //! | `reader/ID` | the oldest catalog that a scheduler may still read |
 //! | `ledger/USER_ID` | the cells that a user has spent, in all and on each recent day |
 //! | `ledger/table/NAME` | the ρ and δ that a unit table's account has spent, likewise |

@@ -12,8 +12,8 @@ use pac_common::{Batches, Result, invalid, new_id};
 use pac_storage::sources::{FileType, Location};
 use pac_storage::upload::{Upload, write_parquet};
 
+use super::drafts::written;
 use super::tables::options_of;
-use super::write::written;
 use crate::context::Context;
 use crate::outcome::Outcome;
 use crate::passes;

@@ -73,6 +73,12 @@ async fn write(
     earlier: Option<&Arc<Layout>>,
     tables: &Tables,
 ) -> Result<Outcome> {
+    // An insert that merged files meanwhile would make all this work stale.
+    let mut turns = Vec::new();
+    for name in tables_of(unit, tables) {
+        let lock = context.engine.rewrites.lock_of(&tables.catalog.table(name)?.id);
+        turns.push(lock.lock_owned().await);
+    }
     let progress = Arc::<Progress>::default();
     context.listing.change(|running| running.progress = Arc::clone(&progress));
     let mut draft = LayoutDraft::new(Arc::clone(&context.engine.storage.managed));

@@ -2,11 +2,16 @@
 
 pub mod backup;
 mod budgets;
+mod change_rows;
 mod check_privacy;
 mod copy;
+mod drafts;
 mod explain;
 mod layouts;
+mod optimize;
 mod query;
+mod reshape;
+mod rewrite;
 mod session;
 mod show;
 mod tables;
@@ -72,6 +77,10 @@ async fn administer(
         Admin::AlterTable(name, change) => tables::alter_table(context, &name, &change).await,
         Admin::SetOptions(name, options) => tables::set_options(context, &name, options).await,
         Admin::Insert(insert) => write::insert(context, insert, vec![values]).await,
+        Admin::ChangeRows(change) => change_rows::change_rows(context, &change, values).await,
+        Admin::Optimize(name) => optimize::optimize(context, &name).await,
+        Admin::Reshape(name, alteration) => reshape::alter(context, &name, alteration).await,
+        Admin::RefreshTable(name) => reshape::refresh(context, &name).await,
         Admin::Copy(copy) => copy::copy(context, copy).await,
         Admin::Cache(name) => tables::cache(context, &name).await,
         Admin::Uncache(name) => tables::uncache(context, &name),
@@ -107,15 +116,19 @@ pub async fn describe(
             Some(explain::schema(kind)?)
         }
         Statement::Show(show) => Some(show::show(context, &show, Needed::Columns).await?.schema()),
-        Statement::Admin(statement) => {
-            if let Admin::Insert(insert) = *statement
-                && context.user.admin
-            {
-                parameters = query::parameters_of(context, insert).await?;
-            }
+        Statement::Admin(statement) if context.user.admin => {
+            parameters = match *statement {
+                Admin::Insert(insert) => query::parameters_of(context, insert).await?,
+                Admin::ChangeRows(change) => change_rows::parameters_of(context, &change).await?,
+                _ => parameters,
+            };
             None
         }
-        Statement::Set(..) | Statement::Kill(_) | Statement::Idle | Statement::Transaction => None,
+        Statement::Admin(_)
+        | Statement::Set(..)
+        | Statement::Kill(_)
+        | Statement::Idle
+        | Statement::Transaction => None,
     };
     Ok(Description::new(result, parameters))
 }

@@ -48,7 +48,8 @@ pub async fn show(context: &Context, show: &Show, needed: Needed) -> Result<Reco
         )?;
     }
     match show {
-        Show::Privacy => show_privacy(context),
+        Show::Privacy if needed == Needed::Columns => show_privacy(Vec::new()),
+        Show::Privacy => show_privacy(visible_tables(&context.catalog, context.analyst())),
         Show::PrivacyBudget => show_privacy_budgets(context).await,
         Show::PublicValues => show_public_values(context),
         Show::Budget => show_budgets(context).await,
@@ -88,8 +89,7 @@ pub async fn show(context: &Context, show: &Show, needed: Needed) -> Result<Reco
     }
 }
 
-fn show_privacy(context: &Context) -> Result<RecordBatch> {
-    let mut tables = visible_tables(&context.catalog, context.analyst());
+fn show_privacy(mut tables: Vec<TableInfo>) -> Result<RecordBatch> {
     tables.retain(|table| !table.is_view);
     let list = |columns: &[String]| (!columns.is_empty()).then(|| columns.join(", "));
     let links = |table: &TableInfo| {

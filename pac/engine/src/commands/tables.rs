@@ -3,7 +3,7 @@
 use arrow::datatypes::Field;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::sql::parser::CreateExternalTable;
-use datafusion::sql::sqlparser::ast::{ObjectName, Value};
+use datafusion::sql::sqlparser::ast::Value;
 use pac_catalog::catalog::{Body, Catalog, Table};
 use pac_catalog::files::Draft;
 use pac_common::{Error, Result, TableName, invalid, new_id};
@@ -98,7 +98,7 @@ pub async fn create_external_table(
     let request = Request {
         location: location.clone(),
         file_type: FileType::parse(&create.file_type)?,
-        columns: declared_columns(context, &create.name, &create.columns).await?,
+        columns: declared_columns(context, &create.columns).await?,
         partitioned_by: create
             .table_partition_cols
             .iter()
@@ -119,9 +119,8 @@ pub async fn create_external_table(
 }
 
 /// The Arrow types of SQL column definitions, as DataFusion reads them.
-async fn declared_columns(
+pub async fn declared_columns(
     context: &Context,
-    table: &ObjectName,
     columns: &[impl std::fmt::Display],
 ) -> Result<Vec<Field>> {
     if columns.is_empty() {
@@ -129,7 +128,7 @@ async fn declared_columns(
     }
     let definitions: Vec<String> = columns.iter().map(ToString::to_string).collect();
     if let Statement::Admin(admin) =
-        statement::parse(&format!("CREATE TABLE {table} ({})", definitions.join(", ")))?
+        statement::parse(&format!(r##"CREATE TABLE "#new" ({})"##, definitions.join(", ")))?
         && let Admin::CreateTable(create, _) = *admin
         && let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) =
             context.resolver(context.state()?, Access::Governed).plan(create).await?

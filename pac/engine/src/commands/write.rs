@@ -3,26 +3,24 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, make_comparator, new_null_array};
-use arrow::compute::{CastOptions, cast_with_options, concat_batches};
-use arrow::datatypes::{DataType, FieldRef, SchemaRef};
-use arrow::util::display::array_value_to_string;
+use arrow::array::RecordBatch;
+use arrow::compute::concat_batches;
+use arrow::datatypes::SchemaRef;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DdlStatement, DmlStatement, LogicalPlan, WriteOp};
 use datafusion::sql::parser::Statement as Standard;
-use futures::{StreamExt, TryStreamExt};
-use pac_catalog::audit::Verdict;
+use futures::TryStreamExt;
 use pac_catalog::catalog::{Body, Catalog, Table};
-use pac_catalog::files::Draft;
-use pac_common::{Batches, Code, Error, Result, TableName, invalid, meter};
-use pac_sql::Privacy;
-use pac_sql::policy::{Declared, TablePolicy};
+use pac_common::{Batches, Result, TableName, invalid, meter};
+use pac_sql::policy::TablePolicy;
 use pac_storage::sources::stored_schema;
 
+use super::drafts::{self, check_stays_closed, conform, privacy_of_writes, written};
+use super::optimize;
 use super::tables::{IfExists, add_table};
 use crate::context::Context;
-use crate::outcome::{Outcome, Receipt};
+use crate::outcome::Outcome;
 use crate::passes;
 use crate::planning::{Planned, Unbound};
 
@@ -32,68 +30,6 @@ pub struct Ingest {
     pub may_create: bool,
     pub may_append: bool,
     pub replaces: bool,
-}
-
-/// `batch` with the table's columns, found by name, in the table's types.
-fn conform(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
-    if let Some(extra) =
-        batch.schema().fields().iter().find(|field| schema.index_of(field.name()).is_err())
-    {
-        return invalid!("the table has no column {}", extra.name());
-    }
-    let column = |field: &FieldRef| {
-        let Some(values) = batch.column_by_name(field.name()) else {
-            return Ok(new_null_array(field.data_type(), batch.num_rows()));
-        };
-        cast_whole(values, field.data_type())
-            .map_err(|error| Error::Invalid(format!("in column {}: {error}", field.name())))
-    };
-    Ok(RecordBatch::try_new(
-        Arc::clone(schema),
-        schema.fields().iter().map(column).collect::<Result<_>>()?,
-    )?)
-}
-
-/// A cast that fails rather than drop a number's fraction, also inside a list.
-fn cast_whole(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
-    let strict = CastOptions { safe: false, ..CastOptions::default() };
-    let converted = cast_with_options(values, to, &strict)?;
-    if may_drop_fraction(values.data_type(), to) {
-        let restored = cast_with_options(&converted, values.data_type(), &strict)?;
-        let compare = make_comparator(values, &restored, Default::default())?;
-        let text = |row| array_value_to_string(values, row);
-        // Minus zero loses nothing.
-        if let Some(row) = (0..values.len())
-            .find(|&row| compare(row, row).is_ne() && text(row).is_ok_and(|text| text != "-0.0"))
-        {
-            return invalid!("{} is not a whole number; round it first", text(row)?);
-        }
-    }
-    Ok(converted)
-}
-
-fn may_drop_fraction(from: &DataType, to: &DataType) -> bool {
-    use DataType::*;
-    match (from, to) {
-        (Dictionary(_, from), _) => may_drop_fraction(from, to),
-        (
-            List(from) | LargeList(from) | FixedSizeList(from, _),
-            List(to) | LargeList(to) | FixedSizeList(to, _),
-        ) => may_drop_fraction(from.data_type(), to.data_type()),
-        _ => to.is_integer() && (from.is_floating() || from.is_decimal()),
-    }
-}
-
-/// A table has no columns for error bars.
-fn privacy_of_writes(context: &Context) -> Privacy {
-    Privacy { stddev: pac_sql::ErrorBars::Off, ..context.settings.privacy }
-}
-
-/// Writes a file that no table lists yet.
-async fn draft(context: &Context, table: &Table, rows: Batches) -> Result<Draft> {
-    let schema = Arc::clone(&table.schema);
-    let rows = rows.map(move |batch| conform(&batch?, &schema)).boxed();
-    context.engine.storage.managed.write(table, rows).await
 }
 
 async fn create_with_rows(
@@ -109,7 +45,7 @@ async fn create_with_rows(
     }
     // The policy has its say before any row is written, and again at the commit.
     Catalog::clone(&context.catalog).put_table(name, table.clone())?;
-    let mut draft = draft(context, &table, rows).await?;
+    let mut draft = drafts::write(context, &table, rows).await?;
     draft.basis = context.basis(name);
     let outcome = add_table(context, name, table, Some(&draft), if_exists).await?;
     Ok(Outcome { affected: draft.rows, ..outcome })
@@ -123,13 +59,18 @@ async fn append(context: &Context, name: &str, rows: Batches, operation: InsertO
             "{name} is a view or an external table; only tables made by CREATE TABLE take rows"
         );
     }
-    let mut draft = draft(context, table, rows).await?;
+    let mut draft = drafts::write(context, table, rows).await?;
     if operation == InsertOp::Overwrite {
         draft.basis = context.basis(name);
     }
     let prepare = |catalog: &mut Catalog| {
-        if catalog.table(name)?.id != table.id {
+        let latest = catalog.table(name)?;
+        if latest.id != table.id {
             return invalid!("the table {name} was replaced while rows were written to it");
+        }
+        let kept = latest.file_schema();
+        if table.file_schema().fields().iter().any(|column| kept.index_of(column.name()).is_err()) {
+            return invalid!("a column of {name} was dropped while rows were written to it");
         }
         if operation == InsertOp::Overwrite {
             catalog.table_mut(name)?.body = Body::without_files();
@@ -137,6 +78,9 @@ async fn append(context: &Context, name: &str, rows: Batches, operation: InsertO
         Ok(())
     };
     context.commit_rows(&draft, prepare).await?;
+    if operation == InsertOp::Append && draft.rows > 0 {
+        optimize::tidy(context, name).await;
+    }
     Ok(draft.rows)
 }
 
@@ -219,16 +163,7 @@ async fn run_insert(context: &Context, planned: Planned) -> Result<(DmlStatement
         return invalid!("this kind of INSERT is not supported");
     };
     let name = TableName::try_from(&insert.table_name)?;
-    if context.has_read_exact_rows()
-        && context.catalog.table(&name)?.policy.declared == Declared::Public
-    {
-        let detail = format!("{name} is public, and these are exact rows of personal data");
-        let hint = format!(
-            "run ALTER TABLE {name} UNSET PUBLIC first, and SET PUBLIC again if analysts may read \
-             them"
-        );
-        return Err(Code::Policy.refuse(detail, hint).into());
-    }
+    check_stays_closed(context, &name)?;
     let source =
         passes::answer(context, Planned { plan: insert.input.as_ref().clone(), ..planned }).await?;
     Ok((insert, source))
@@ -261,19 +196,4 @@ pub async fn ingest(
         if_exists,
     )
     .await
-}
-
-/// A write's outcome, with the verdict of the query that fed it unless that was public.
-pub(super) fn written(outcome: Outcome, source: Receipt) -> Outcome {
-    if source.verdict == Verdict::Public {
-        outcome
-    } else {
-        Outcome {
-            receipt: Receipt {
-                notice: outcome.receipt.notice.clone().or(source.notice.clone()),
-                ..source
-            },
-            ..outcome
-        }
-    }
 }

@@ -5,6 +5,7 @@ mod habits;
 mod limits;
 mod parameters;
 mod repeats;
+mod row_changes;
 mod table_functions;
 mod tables;
 
@@ -26,7 +27,9 @@ use pac_sql::policy::{PolicyChange, TablePolicy};
 pub use admin::{Grant, GrantAction, Show, UserChange};
 pub use limits::{check_length, check_plan_size};
 pub use parameters::Parameters;
+pub use row_changes::{ChangeQuery, Effect, RowChange, TARGET};
 pub use table_functions::tell_calls_apart;
+pub use tables::Alteration;
 
 /// A parsed statement.
 pub enum Statement {
@@ -60,7 +63,11 @@ pub enum Admin {
     Drop { names: Vec<String>, if_exists: bool, kind: DropKind },
     AlterTable(String, PolicyChange),
     SetOptions(String, Vec<(String, String)>),
+    Reshape(String, Alteration),
+    RefreshTable(String),
     Insert(Standard),
+    ChangeRows(RowChange),
+    Optimize(String),
     Copy(CopyToStatement),
     Cache(String),
     Uncache(String),
@@ -202,6 +209,15 @@ fn standard(mut tokens: Vec<TokenWithSpan>, text: &str) -> Result<Statement> {
             .into()
         }
         ast::Statement::Insert(_) => Admin::Insert(statement).into(),
+        ast::Statement::Delete(delete) => {
+            Admin::ChangeRows(RowChange::of_delete(delete.clone())?).into()
+        }
+        ast::Statement::Update(update) => {
+            Admin::ChangeRows(RowChange::of_update(update.clone())?).into()
+        }
+        ast::Statement::Merge(merge) => {
+            Admin::ChangeRows(RowChange::of_merge(merge.clone())?).into()
+        }
         ast::Statement::Drop {
             object_type: kind @ (ObjectType::Table | ObjectType::View),
             if_exists,

@@ -1,5 +1,6 @@
-//! The grammar of the privacy policy, of ALTER TABLE, of CACHE TABLE and of layouts.
+//! The grammar of the privacy policy, of ALTER TABLE, and of other upkeep of tables.
 
+use datafusion::sql::sqlparser::ast::{ColumnDef, ColumnOption};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use pac_common::{Result, invalid};
 use pac_sql::policy::{
@@ -12,7 +13,16 @@ use super::{Admin, Words, is_word};
 const KEY: [&str; 2] = ["PAC_KEY", "PRIVACY_KEY"];
 const LINK: [&str; 2] = ["PAC_LINK", "PRIVACY_LINK"];
 const PROTECTED: [&str; 1] = ["PROTECTED"];
+const AFTER_ADD_OR_DROP: &str = "COLUMN, PAC_KEY, PAC_LINK or PROTECTED";
 const DECLARATIONS: [(&str, Declared); 2] = [("PU", Declared::Unit), ("PUBLIC", Declared::Public)];
+
+/// What ALTER TABLE does to a table's columns or name.
+pub enum Alteration {
+    AddColumn { column: ColumnDef, if_not_exists: bool },
+    DropColumn { column: String, if_exists: bool },
+    RenameColumn { from: String, to: String },
+    Rename(String),
+}
 
 fn take_any(words: &mut Words, spellings: &[&str]) -> bool {
     spellings.iter().any(|word| words.take(word))
@@ -25,6 +35,12 @@ pub(super) fn parse(words: &mut Words) -> Result<Option<Admin>> {
     }
     if words.take("UNCACHE TABLE") {
         return Ok(Some(Admin::Uncache(words.table()?)));
+    }
+    if words.take("REFRESH TABLE") {
+        return Ok(Some(Admin::RefreshTable(words.table()?)));
+    }
+    if take_any(words, &["OPTIMIZE TABLE", "OPTIMIZE"]) {
+        return Ok(Some(Admin::Optimize(words.table()?)));
     }
     if words.take("CREATE LAYOUT") {
         let table = table_after_on(words)?;
@@ -48,6 +64,9 @@ pub(super) fn parse(words: &mut Words) -> Result<Option<Admin>> {
         words.0.expect_token(&Token::RParen)?;
         return Ok(Some(Admin::SetOptions(table, options)));
     }
+    if let Some(alteration) = alteration(words)? {
+        return Ok(Some(Admin::Reshape(table, alteration)));
+    }
     let optional_columns =
         |words: &mut Words| (!words.is_at_end()).then(|| words.columns()).transpose();
     let change = if words.take("SET PRIVACY BUDGET") {
@@ -65,16 +84,41 @@ pub(super) fn parse(words: &mut Words) -> Result<Option<Admin>> {
     } else if words.take("ADD") {
         clause(words)?
     } else if !words.take("DROP") {
-        return words.expected("SET, UNSET, ADD or DROP");
+        return words.expected("SET, UNSET, ADD, DROP or RENAME");
     } else if take_any(words, &KEY) {
         PolicyChange::DropKey(optional_columns(words)?)
     } else if take_any(words, &LINK) {
         PolicyChange::DropLink(optional_columns(words)?)
-    } else {
-        words.expect(PROTECTED[0])?;
+    } else if take_any(words, &PROTECTED) {
         PolicyChange::Unprotect(words.columns()?)
+    } else {
+        return words.expected(AFTER_ADD_OR_DROP);
     };
     Ok(Some(Admin::AlterTable(table, change)))
+}
+
+fn alteration(words: &mut Words) -> Result<Option<Alteration>> {
+    Ok(Some(if words.take("ADD COLUMN") {
+        let if_not_exists = words.take("IF NOT EXISTS");
+        let column = words.0.parse_column_def()?;
+        if let Some(other) = column.options.iter().find(|own| own.option != ColumnOption::Null) {
+            return invalid!(
+                "a new column is NULL in every row, and cannot have {other}; fill it with UPDATE"
+            );
+        }
+        Alteration::AddColumn { column, if_not_exists }
+    } else if words.take("DROP COLUMN") {
+        let if_exists = words.take("IF EXISTS");
+        Alteration::DropColumn { column: words.name()?, if_exists }
+    } else if words.take("RENAME TO") {
+        Alteration::Rename(words.table()?)
+    } else if take_any(words, &["RENAME COLUMN", "RENAME"]) {
+        let from = words.name()?;
+        words.expect("TO")?;
+        Alteration::RenameColumn { from, to: words.name()? }
+    } else {
+        return Ok(None);
+    }))
 }
 
 fn table_after_on(words: &mut Words) -> Result<String> {
@@ -143,7 +187,7 @@ fn clause(words: &mut Words) -> Result<PolicyChange> {
             parent_columns: words.columns()?,
         }))
     } else {
-        words.expected("PAC_KEY, PAC_LINK or PROTECTED")
+        words.expected(AFTER_ADD_OR_DROP)
     }
 }
 

@@ -160,6 +160,7 @@ pub fn files_of<'a>(
     Ok(FileTable {
         id: super::FOLDER.to_owned(),
         schema,
+        stored_names: Default::default(),
         location: warehouse.location.clone(),
         format: Format::Parquet { sparse: Vec::new() },
         partition_columns: 0,

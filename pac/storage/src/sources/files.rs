@@ -1,11 +1,13 @@
 //! One query's view of a table's files.
 
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::datatypes::{FieldRef, Schema, SchemaRef};
+use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{Statistics, project_schema};
+use datafusion::common::{ColumnStatistics, Statistics, project_schema};
 use datafusion::datasource::TableType;
 use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::listing::PartitionedFile;
@@ -62,10 +64,26 @@ impl Snapshot {
     }
 }
 
+/// What a table's files call the columns that it has gained or renamed since it was made.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct StoredNames(pub BTreeMap<String, String>);
+
+impl StoredNames {
+    /// `columns` under the names that the files have for them.
+    pub fn of(&self, columns: &[FieldRef]) -> SchemaRef {
+        let stored = |column: &FieldRef| match self.0.get(column.name()) {
+            Some(name) => Arc::new(column.as_ref().clone().with_name(name)),
+            None => Arc::clone(column),
+        };
+        Arc::new(Schema::new(columns.iter().map(stored).collect::<Fields>()))
+    }
+}
+
 /// A table of files, as one statement reads it.
 pub struct FileTable {
     pub id: String,
     pub schema: SchemaRef,
+    pub stored_names: StoredNames,
     pub location: Location,
     pub format: Format,
     /// How many of the last columns come from `name=value` folders.
@@ -90,6 +108,7 @@ impl FileTable {
         Self {
             id: self.id.clone(),
             schema: Arc::clone(&self.schema),
+            stored_names: self.stored_names.clone(),
             location: self.location.clone(),
             format: self.format.clone(),
             partition_columns: self.partition_columns,
@@ -127,19 +146,33 @@ impl FileTable {
         ))
     }
 
-    /// One scan for each way in which the files spell the columns' names.
-    async fn scan_parquet(
+    /// The snapshot's files, with the time that planning their scan may take.
+    pub(super) async fn files_to_scan(&self, state: &dyn Session) -> Result<&[ObjectMeta]> {
+        let files = self.files(state).await?;
+        // In coarse steps, so that no refusal tells how many files there are.
+        meter::allow(
+            (files.len() / FILES_PER_ALLOWANCE)
+                .checked_ilog2()
+                .map_or(0.0, |steps| 2f64.powi(steps as i32 + 1)),
+        );
+        Ok(files)
+    }
+
+    /// One scan for each way in which the files spell the columns' names. The reader itself makes
+    /// the `generated` columns, which follow the table's.
+    pub(super) async fn scan_parquet(
         &self,
         state: &dyn Session,
         files: Vec<PartitionedFile>,
-        sparse: &[String],
+        generated: &[FieldRef],
         projection: Option<&Vec<usize>>,
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let store = self.store(state)?;
         let (stored, folders) =
             self.schema.fields().split_at(self.schema.fields().len() - self.partition_columns);
-        let stored = Arc::new(Schema::new(stored));
+        let stored = self.stored_names.of(stored);
+        let sparse = self.format.sparse_columns();
         let table = StoredColumns { id: &self.id, schema: &stored, sparse };
         let reads: Vec<_> = files
             .iter()
@@ -154,14 +187,20 @@ impl FileTable {
             spellings.entry(fit.schema).or_default().push(file.with_statistics(fit.statistics));
         }
 
-        let wanted = project_schema(&self.schema, projection)?;
+        let columns = Arc::new(Schema::new([self.schema.fields(), generated].concat()));
+        let wanted = project_schema(&columns, projection)?;
         let format = parquet::format(state);
         let mut scans = Vec::new();
         for (spelling, files) in spellings {
             let all = files.iter().filter_map(|file| file.statistics.as_deref());
-            let statistics = Statistics::try_merge_iter(all, &self.schema)?;
-            let schema =
-                TableSchema::builder(spelling).with_table_partition_cols(folders.to_vec()).build();
+            let mut statistics = Statistics::try_merge_iter(all, &self.schema)?;
+            statistics
+                .column_statistics
+                .resize(columns.fields().len(), ColumnStatistics::new_unknown());
+            let schema = TableSchema::builder(spelling)
+                .with_table_partition_cols(folders.to_vec())
+                .with_virtual_columns(generated.to_vec())
+                .build();
             let config =
                 FileScanConfigBuilder::new(self.location.store.url()?, format.file_source(schema))
                     .with_file_groups(
@@ -218,13 +257,7 @@ impl TableProvider for FileTable {
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
         let _reading = meter::pause();
         let folders = &self.schema.fields()[self.schema.fields().len() - self.partition_columns..];
-        let files = self.files(state).await?;
-        // In coarse steps, so that no refusal tells how many files there are.
-        meter::allow(
-            (files.len() / FILES_PER_ALLOWANCE)
-                .checked_ilog2()
-                .map_or(0.0, |steps| 2f64.powi(steps as i32 + 1)),
-        );
+        let files = self.files_to_scan(state).await?;
         let files = files.iter().map(|file| partitions::with_values(&self.location, file, folders));
         let mut files = files.collect::<Result<Vec<_>>>()?;
         if state.config_options().execution.parquet.pruning {
@@ -234,8 +267,8 @@ impl TableProvider for FileTable {
             return Ok(Arc::new(EmptyExec::new(project_schema(&self.schema, projection)?)));
         }
         Ok(match &self.format {
-            Format::Parquet { sparse } => {
-                self.scan_parquet(state, files, sparse, projection, limit).await?
+            Format::Parquet { .. } => {
+                self.scan_parquet(state, files, &[], projection, limit).await?
             }
             Format::Text(dialect) => {
                 let projection = projection

@@ -4,6 +4,7 @@ mod credentials;
 mod files;
 mod lakehouse;
 mod location;
+mod numbered;
 mod parquet;
 mod partitions;
 mod skipping;
@@ -19,8 +20,9 @@ use datafusion::execution::SessionState;
 use pac_common::{Error, Result, invalid};
 use serde::{Deserialize, Serialize};
 
-pub use files::{FileList, FileTable, Snapshot};
+pub use files::{FileList, FileTable, Snapshot, StoredNames};
 pub use location::Location;
+pub use numbered::{FILE_COLUMN, NumberedTable, ROW_COLUMN};
 pub use parquet::Footers;
 pub(crate) use parquet::metadata_of;
 pub use stores::StoreRegistry;
@@ -82,6 +84,13 @@ impl FileType {
 }
 
 impl Format {
+    fn sparse_columns(&self) -> &[String] {
+        match self {
+            Self::Parquet { sparse } => sparse,
+            Self::Text(_) => &[],
+        }
+    }
+
     fn file_type(&self) -> FileType {
         match self {
             Self::Parquet { .. } => FileType::Parquet,
@@ -160,6 +169,37 @@ impl Source {
         }
         self.options.extend(options.rest());
         Location::parse(&self.location, self.options.clone()).map(drop)
+    }
+
+    /// Takes up the columns that the files have beside those of `schema`, and returns them all.
+    pub async fn refresh(
+        &mut self,
+        schema: &Schema,
+        stores: &StoreRegistry,
+        state: &SessionState,
+    ) -> Result<SchemaRef> {
+        let location = Location::parse(&self.location, self.options.clone())?;
+        let store = stores.open(&location.store)?;
+        let files = location.list(store.as_ref(), self.format.file_type()).await?;
+        let added = match &mut self.format {
+            Format::Parquet { sparse } => {
+                let added = parquet::added_columns(state, &store, &files, schema).await?;
+                sparse.extend(added.iter().map(|column| column.name().clone()));
+                added
+            }
+            Format::Text(dialect) => text::added_columns(store, files, dialect).await?,
+        };
+        if let Some(twin) = added.iter().find(|column| schema.index_of(column.name()).is_ok()) {
+            return invalid!(
+                "the files have a new column {}, and so has the table; use CREATE OR REPLACE \
+                 EXTERNAL TABLE",
+                twin.name()
+            );
+        }
+        let mut fields = schema.fields().to_vec();
+        let end = fields.len() - self.partition_columns;
+        fields.splice(end..end, added.into_iter().map(Arc::new));
+        Ok(stored_schema(&Schema::new(fields)))
     }
 
     /// Looks at the files that `request` names, and settles how they are read and what their

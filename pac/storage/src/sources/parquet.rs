@@ -174,6 +174,34 @@ fn merge(footers: &[Footer], binary_as_string: bool) -> Vec<Field> {
     fields
 }
 
+async fn read_footers(
+    state: &dyn Session,
+    store: &Arc<dyn ObjectStore>,
+    files: &[ObjectMeta],
+) -> Result<Vec<Footer>> {
+    let reads: Vec<_> = files.iter().map(|file| Footer::read(state, store, file)).collect();
+    futures::stream::iter(reads).buffered(CONCURRENT_FOOTERS).try_collect().await
+}
+
+/// The columns that some file has and `table` lacks.
+pub async fn added_columns(
+    state: &dyn Session,
+    store: &Arc<dyn ObjectStore>,
+    files: &[ObjectMeta],
+    table: &Schema,
+) -> Result<Vec<Field>> {
+    let footers = read_footers(state, store, files).await?;
+    let is_new = |found: &Field| {
+        table.fields().iter().all(|own| own.name().to_lowercase() != found.name().to_lowercase())
+    };
+    let added = merge(&footers, false).into_iter().filter(is_new);
+    let added: Vec<Field> = added.map(|column| column.with_nullable(true)).collect();
+    let names: Vec<String> = added.iter().map(|column| column.name().clone()).collect();
+    let schema = Schema::new(added.clone());
+    footers.iter().try_for_each(|footer| footer.check_fit(&schema, &names).map(drop))?;
+    Ok(added)
+}
+
 /// The table's columns: those declared, or else all that any file has.
 pub async fn detect(
     state: &dyn Session,
@@ -182,9 +210,7 @@ pub async fn detect(
     declared: Vec<Field>,
     binary_as_string: bool,
 ) -> Result<(Format, Vec<Field>)> {
-    let reads: Vec<_> = files.iter().map(|file| Footer::read(state, store, file)).collect();
-    let footers: Vec<Footer> =
-        futures::stream::iter(reads).buffered(CONCURRENT_FOOTERS).try_collect().await?;
+    let footers = read_footers(state, store, files).await?;
     let is_declared = !declared.is_empty();
     let mut fields = if is_declared { declared } else { merge(&footers, binary_as_string) };
     let table = stored_schema(&Schema::new(fields.clone()));

@@ -38,6 +38,7 @@ impl FileTable {
             |bytes: f64| bytes / all.iter().map(|file| file.size as f64).sum::<f64>().max(1.0);
         let whole = |files: &[ObjectMeta]| share(files.iter().map(|file| file.size as f64).sum());
 
+        let in_files = self.stored_names.of(stored);
         let stored = Arc::new(Schema::new(stored));
         let (Format::Parquet { sparse }, Some(predicate)) =
             (&self.format, predicate(&stored, filters, state))
@@ -45,7 +46,7 @@ impl FileTable {
             return Ok(whole(&files));
         };
         let store = self.store(state)?;
-        let table = StoredColumns { id: &self.id, schema: &stored, sparse };
+        let table = StoredColumns { id: &self.id, schema: &in_files, sparse };
         let reads: Vec<_> =
             files.iter().map(|file| self.footers.fit(state, &store, table, file)).collect();
         let fits: Vec<Fit> =

@@ -144,7 +144,23 @@ struct Judge<'a> {
     day_first: Option<bool>,
 }
 
-impl Judge<'_> {
+impl<'a> Judge<'a> {
+    fn new(hints: &'a Hints, dialect: &Dialect, evidence: &[Evidence]) -> Self {
+        Self {
+            hints,
+            delimiter: dialect.csv.as_ref().map(|csv| csv.delimiter),
+            decimal_comma: consensus(evidence, Evidence::shows_decimal_comma),
+            day_first: consensus(evidence, Evidence::shows_day_first),
+        }
+    }
+
+    /// Gives a column that is not declared its spelling, and returns it with its type.
+    fn settle(&self, column: &mut TextColumn, evidence: &Evidence) -> Result<Field> {
+        let (data_type, spelling) = self.infer(&column.source, evidence)?;
+        column.spelling = spelling;
+        Ok(Field::new(&column.source, data_type, true))
+    }
+
     fn decimal_comma(&self, name: &str, evidence: &Evidence) -> Result<bool> {
         // Where commas separate fields, decimals have points; semicolons suggest the opposite.
         let is_usual = |comma: &bool| *comma == (self.delimiter == Some(b';'));
@@ -251,22 +267,22 @@ impl Judge<'_> {
     }
 }
 
-/// Reads the files, and completes `dialect` with how its columns are spelled.
-pub fn detect(
+/// Reads what the files show of each column. `dialect` gains the JSON keys that it lacks, unless
+/// its columns are declared.
+fn gather(
     files: &[TextFile],
-    mut dialect: Dialect,
-    declared: Vec<Field>,
+    dialect: &mut Dialect,
+    is_declared: bool,
     hints: &Hints,
-) -> Result<(Dialect, Vec<Field>)> {
+) -> Result<Vec<Evidence>> {
     let is_json = dialect.csv.is_none();
-    let is_declared = !declared.is_empty();
     let mut evidence = vec![Evidence::new(hints); dialect.columns.len()];
     let mut bytes = 0;
     for file in files {
         let found = RefCell::new(Vec::new());
         let mut unknown =
             |key: &str| (!is_declared).then(|| found.borrow_mut().push(key.to_owned())).is_some();
-        read_rows(file, &dialect, &mut unknown, &mut |_, cells| {
+        read_rows(file, dialect, &mut unknown, &mut |_, cells| {
             evidence.resize_with(cells.len().max(evidence.len()), || Evidence::new(hints));
             for (evidence, cell) in evidence
                 .iter_mut()
@@ -280,27 +296,55 @@ pub fn detect(
         })?;
         dialect.columns.extend(found.into_inner().into_iter().map(TextColumn::new));
     }
+    Ok(evidence)
+}
+
+/// Reads the files, and completes `dialect` with how its columns are spelled.
+pub fn detect(
+    files: &[TextFile],
+    mut dialect: Dialect,
+    declared: Vec<Field>,
+    hints: &Hints,
+) -> Result<(Dialect, Vec<Field>)> {
+    let is_declared = !declared.is_empty();
+    let evidence = gather(files, &mut dialect, is_declared, hints)?;
     if dialect.columns.is_empty() {
         return Err(Error::Invalid(
             "the files hold no column; declare the columns in the statement".into(),
         ));
     }
 
-    let judge = Judge {
-        hints,
-        delimiter: dialect.csv.as_ref().map(|csv| csv.delimiter),
-        decimal_comma: consensus(&evidence, Evidence::shows_decimal_comma),
-        day_first: consensus(&evidence, Evidence::shows_day_first),
-    };
+    let judge = Judge::new(hints, &dialect, &evidence);
     let mut fields = declared;
     for (index, (column, evidence)) in dialect.columns.iter_mut().zip(&evidence).enumerate() {
         if is_declared {
             column.spelling = judge.spelling_of_declared(&fields[index], evidence)?;
         } else {
-            let (data_type, spelling) = judge.infer(&column.source, evidence)?;
-            fields.push(Field::new(&column.source, data_type, true));
-            column.spelling = spelling;
+            fields.push(judge.settle(column, evidence)?);
         }
     }
     Ok((dialect, fields))
+}
+
+/// The same for the columns after the first `known`, which stay as they are.
+pub fn detect_added(
+    files: &[TextFile],
+    mut dialect: Dialect,
+    known: usize,
+) -> Result<(Dialect, Vec<Field>)> {
+    // The options that settled those were not stored, but their spellings show them.
+    let mut hints = Hints::default();
+    for column in &dialect.columns[..known] {
+        match &column.spelling {
+            Spelling::Number { decimal_comma: true } => hints.decimal_comma = Some(true),
+            Spelling::Date(format) => hints.date_format = Some(format.clone()),
+            Spelling::Number { .. } | Spelling::Plain => {}
+        }
+    }
+    let evidence = gather(files, &mut dialect, false, &hints)?;
+    let judge = Judge::new(&hints, &dialect, &evidence);
+    let added = dialect.columns.iter_mut().zip(&evidence).skip(known);
+    let added = added.map(|(column, evidence)| judge.settle(column, evidence));
+    let added = added.collect::<Result<_>>()?;
+    Ok((dialect, added))
 }

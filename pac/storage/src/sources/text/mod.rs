@@ -120,6 +120,29 @@ fn read_rows(
     }
 }
 
+fn text_files(store: &Arc<dyn ObjectStore>, files: Vec<ObjectMeta>) -> Vec<TextFile> {
+    files.into_iter().map(|file| TextFile::new(Arc::clone(store), file.location)).collect()
+}
+
+/// The columns that the files have beside those of `dialect`, which takes them up.
+pub async fn added_columns(
+    store: Arc<dyn ObjectStore>,
+    files: Vec<ObjectMeta>,
+    dialect: &mut Dialect,
+) -> Result<Vec<Field>> {
+    let files = text_files(&store, files);
+    let known = dialect.clone();
+    let detect = move || -> Result<_> {
+        let mut wider = known.clone();
+        files.iter().try_for_each(|file| layout::merge_header(file, &mut wider))?;
+        wider.columns[..known.columns.len()].clone_from_slice(&known.columns);
+        columns::detect_added(&files, wider, known.columns.len())
+    };
+    let (wider, added) = tokio::task::spawn_blocking(detect).await??;
+    *dialect = wider;
+    Ok(added)
+}
+
 /// The files' dialect, and the table's columns: those `declared`, or else those found.
 pub async fn detect(
     store: Arc<dyn ObjectStore>,
@@ -127,8 +150,7 @@ pub async fn detect(
     declared: Vec<Field>,
     hints: Hints,
 ) -> Result<(Dialect, Vec<Field>)> {
-    let files: Vec<TextFile> =
-        files.into_iter().map(|file| TextFile::new(Arc::clone(&store), file.location)).collect();
+    let files = text_files(&store, files);
     let detect = move || {
         let mut dialect = hints.dialect.clone();
         let sources = match (files.first(), &dialect.csv) {

@@ -9,6 +9,7 @@ use crate::sources::{FileType, Options};
 const MAX_FOOTER_ROWS: usize = 1000;
 
 /// What the table's OPTIONS settle beforehand.
+#[derive(Default)]
 pub struct Hints {
     pub(super) dialect: Dialect,
     pub(super) delimiter: Option<u8>,
