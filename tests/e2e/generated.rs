@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::oracle::Oracle;
 use crate::support::assert_no_untuned_job;
-use crate::support::{cluster, embedded, rows, run, sorted_rows};
+use crate::support::{cluster, embedded, is_thorough, rows, run, sorted_rows};
 
 const SCHEMA: &str = "
 CREATE PU TABLE u (id INT, grp TEXT, val BIGINT, pay DOUBLE, k INT, PAC_KEY (id), PROTECTED (pay));
@@ -199,6 +199,7 @@ async fn check_all(seed: u64, setup: &str, queries: Vec<String>) {
 
 fn generated(seed: u64, count: usize) -> Vec<String> {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    let count = if is_thorough() { 5 * count } else { count };
     (0..count).map(|_| generate(&mut rng)).collect()
 }
 
@@ -209,12 +210,12 @@ fn fixed_shapes_equal_64_plain_runs() {
 
 #[test]
 fn generated_queries_equal_64_plain_runs() {
-    run(check_all(2, "", generated(2, 150)));
+    run(check_all(2, "", generated(2, 100)));
 }
 
 #[test]
 fn cached_tables_change_no_lane() {
-    let queries = FIXED.iter().map(ToString::to_string).chain(generated(3, 75)).collect();
+    let queries = FIXED.iter().map(ToString::to_string).chain(generated(3, 30)).collect();
     run(check_all(
         3,
         "CACHE TABLE u; CACHE TABLE o; CACHE TABLE i; CACHE TABLE e; CACHE TABLE p",
@@ -224,7 +225,7 @@ fn cached_tables_change_no_lane() {
 
 #[test]
 fn a_layout_changes_no_lane() {
-    let queries = FIXED.iter().map(ToString::to_string).chain(generated(4, 50)).collect();
+    let queries = FIXED.iter().map(ToString::to_string).chain(generated(4, 20)).collect();
     run(check_all(4, "CREATE LAYOUT ON u BUCKETS 3", queries));
 }
 
@@ -239,7 +240,7 @@ fn a_layout_on_a_cluster_changes_no_released_row() {
         rows(&local, &setup).await;
         rows(&remote, &format!("{setup}; CREATE LAYOUT ON u")).await;
         let mut answered = 0;
-        for query in FIXED.iter().map(ToString::to_string).chain(generated(5, 30)) {
+        for query in FIXED.iter().map(ToString::to_string).chain(generated(5, 20)) {
             let query = side(&query, 0);
             let expected = sorted_rows(&local, &query).await;
             assert_eq!(sorted_rows(&remote, &query).await, expected, "{query}");

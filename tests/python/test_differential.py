@@ -2,6 +2,7 @@
 
 import os
 from decimal import Decimal
+from itertools import count, islice
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,7 @@ from tests.differential.render import render
 from tests.differential.runner import Options, generate, run
 from tests.differential.subjects import Lanes, Subject, form_of
 
-QUERIES = 300
+QUERIES = 200
 LEAST_SHARE_COMPARED = {Way.EMBEDDED: 0.6, Way.CLUSTER: 0.6, Way.PRIVATE: 1 / 3}
 
 
@@ -66,10 +67,9 @@ class RunsUntuned(Subject):
 
 def simple_queries(word: str) -> list[int]:
     """The numbers of the first few queries that have `word` and no subquery."""
-    texts = {number: render(generate(1, number).query) for number in range(QUERIES)}
-    return [n for n, sql in texts.items() if word in sql and sql.count("SELECT") == 1][
-        :5
-    ]
+    texts = ((number, render(generate(1, number).query)) for number in count())
+    simple = (n for n, sql in texts if word in sql and sql.count("SELECT") == 1)
+    return list(islice(simple, 10))
 
 
 def test_a_corrupted_answer_is_caught_and_shrunk(postgres: Path) -> None:

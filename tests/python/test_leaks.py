@@ -347,7 +347,8 @@ def test_one_person_does_not_move_a_constant_group(analyst, kind):
         fetch(analyst, query.format(f"id = {id} AND flag")) for id in (42, 43)
     )
     assert with_flag == without
-    assert with_flag[0]["a_stddev"] == 0
+    # Without noise there is no bar.
+    assert with_flag[0]["a"] is not None and with_flag[0]["a_stddev"] is None
 
 
 def test_one_person_cannot_take_the_credit_for_every_distinct_value(guarded):
