@@ -1,7 +1,6 @@
 """Times statements on a store of the usual size and on one ten times as large.
 
 Both schedulers run at once and get each statement in turn. It fails if a median more than doubles.
-A statement that lists or changes every table or user has ten times the work, and is shown apart.
 """
 
 import argparse
@@ -20,7 +19,7 @@ from statistics import median
 from adbc_driver_flightsql import dbapi
 
 TABLES, USERS, INSERTS, RECORDS = 200, 30, 2_000, 10_000
-ROUNDS = 31
+ROUNDS = 61
 PASSWORD = secrets.token_hex(12)
 # In this order they leave the store as they found it. A # stands for the round.
 STATEMENTS = [
@@ -45,8 +44,10 @@ STATEMENTS = [
     "SHOW USERS",
     "SHOW BUDGET",
     "SHOW PRIVACY BUDGET",
+    "SHOW TABLES",
+    "SHOW PRIVACY",
+    "SHOW GRANTS",
 ]
-OF_EVERY_TABLE = ["SHOW TABLES", "SHOW PRIVACY", "SHOW GRANTS"]
 
 
 def write_audit_log(file: Path, records: int) -> None:
@@ -133,9 +134,7 @@ def main() -> None:
     parser.add_argument("--binary", type=Path, default=Path("target/release/pacflight"))
     parser.add_argument("--etcd", help="an etcd to use, and leave keys in")
     arguments = parser.parse_args()
-    times: dict[str, list[list[float]]] = {
-        text: [] for text in STATEMENTS + OF_EVERY_TABLE
-    }
+    times: dict[str, list[list[float]]] = {text: [] for text in STATEMENTS}
     with (
         filled(arguments.binary, arguments.etcd, 1) as usual,
         filled(arguments.binary, arguments.etcd, 10) as large,

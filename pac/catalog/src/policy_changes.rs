@@ -42,7 +42,9 @@ impl Catalog {
         let after = self.policy_after(&before);
         after.check(&before, name)?;
         let mut notices = Notices::new();
-        for (table, columns) in after.opened_since(&before) {
+        let opened_columns = after.opened_since(&before);
+        let withholds = !opened_columns.is_empty();
+        for (table, columns) in opened_columns {
             let (opened, kept): (Vec<String>, Vec<String>) =
                 columns.into_iter().partition(|column| match opens {
                     _ if table != name => false,
@@ -55,7 +57,7 @@ impl Catalog {
             notices.extend(stay_protected(&table, &kept));
             self.table_mut(&table)?.policy.withheld.extend(kept);
         }
-        let policy = self.policy_after(&after);
+        let policy = if withholds { self.policy_after(&after) } else { after };
         let had_a_kind = before.kind(name) != TableKind::Undeclared;
         if !had_a_kind && policy.kind(name) == TableKind::Linked && self.is_in_use(name) {
             let protected = policy.protected_columns(name);
@@ -75,7 +77,8 @@ impl Catalog {
     /// Whether a grant, on the table or on a view, lets anyone query the table.
     fn is_in_use(&self, name: &str) -> bool {
         let granted = self.tables.iter().filter(|(_, table)| !table.grants.is_empty());
-        self.reached_from(granted.map(|(name, _)| name.clone())).contains(name)
+        let roots = granted.filter(|(own, table)| table.is_view() || *own == name);
+        self.reached_from(roots.map(|(name, _)| name.clone())).contains(name)
     }
 
     /// Applies one change to the policy of the table `name`.
@@ -83,7 +86,10 @@ impl Catalog {
         if self.table(name)?.is_view() {
             return invalid!("{name} is a view; the policy goes on the tables that it reads");
         }
-        let protected = self.policy().protected_columns(name);
+        let protected = match change {
+            PolicyChange::Unprotect(_) => self.policy().protected_columns(name),
+            _ => Vec::new(),
+        };
         let opens = match change {
             PolicyChange::Unprotect(named) => Opens::Named(named),
             // The first list is part of declaring a table. Once analysts use it, adding only adds.

@@ -6,7 +6,9 @@ use pac_common::{CATALOG, Result, SCHEMA, invalid};
 use super::{Statement, Words, is_word};
 
 /// How a statement starts, and the query that answers it.
-const LISTINGS: [(&str, &str); 3] = [
+const LISTINGS: [(&str, &str); 4] = [
+    // DataFusion's own would make the rows of every table in that schema.
+    ("SHOW TABLES", "SELECT * FROM information_schema.tables"),
     ("SHOW SCHEMAS", "SELECT schema_name FROM information_schema.schemata"),
     ("SHOW DATABASES", "SELECT DISTINCT catalog_name FROM information_schema.schemata"),
     ("SHOW FUNCTIONS", "SELECT routine_name FROM information_schema.routines"),

@@ -185,7 +185,6 @@ fn standard(mut tokens: Vec<TokenWithSpan>, text: &str) -> Result<Statement> {
     Ok(match inner {
         ast::Statement::Query(_)
         | ast::Statement::ExplainTable { .. }
-        | ast::Statement::ShowTables { .. }
         | ast::Statement::ShowColumns { .. } => Statement::Query(statement),
         ast::Statement::Explain {
             describe_alias: DescribeAlias::Describe | DescribeAlias::Desc,
