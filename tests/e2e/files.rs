@@ -213,17 +213,23 @@ fn an_insert_costs_the_same_whatever_came_before() {
         let store = shared_store();
         let db = open(&store, folder.path()).await;
         rows(&db, "CREATE TABLE t (n BIGINT)").await;
-        let epoch = store.get("catalog/epoch").await.unwrap();
+        let mut epochs = vec![store.get("catalog/epoch").await.unwrap()];
         let mut costs = Vec::new();
         for _ in 0..40 {
             rows(&db, "INSERT INTO t VALUES (1)").await;
+            epochs.push(store.get("catalog/epoch").await.unwrap());
             costs
                 .push([&store.entries, &store.bytes].map(|count| count.swap(0, Ordering::Relaxed)));
         }
         // A slow statement also has its access checked, which reads an entry.
         let least = |costs: &[[usize; 2]]| costs.iter().min().copied();
         assert_eq!(least(&costs[1..10]), least(&costs[30..]));
-        assert_eq!(store.get("catalog/epoch").await.unwrap(), epoch, "no scheduler has to reload");
+        epochs.dedup();
+        assert_eq!(
+            epochs.len(),
+            1 + 5,
+            "schedulers reload only after the five merges of small files"
+        );
         assert_eq!(rows(&db, "SELECT sum(n) FROM t").await, [["40"]]);
     });
 }

@@ -141,7 +141,7 @@ const FIXED: &[&str] = &[
     "SELECT grp, {|2 * }count(*) FROM u WHERE val = (SELECT max(val) FROM u) GROUP BY grp",
     "SELECT pay > 2, pay IS NULL, {|2 * }count(*) FROM u GROUP BY 1, 2",
     "SELECT avg(share) FROM (SELECT amt / ({|2 * }count(*) OVER ()) share FROM o)",
-    "SELECT first, {count_if(n > 2)|2 * sum(CAST(n > 2 AS INT))} FROM (SELECT {arg_min(kind, day)|first_value(kind ORDER BY day)} first, count(*) n FROM o GROUP BY uid) GROUP BY 1",
+    "SELECT first, {count_if(n > 2)|2 * sum(CAST(n > 2 AS INT))} FROM (SELECT {arg_min(kind, day)|first_value(kind ORDER BY day) FILTER (WHERE kind IS NOT NULL)} first, count(*) n FROM o GROUP BY uid) GROUP BY 1",
     "{SELECT * FROM (SELECT grp, k, val FROM u) PIVOT (max(val) FOR k IN (1, 4))|SELECT grp, max(val) FILTER (WHERE k = 1), max(val) FILTER (WHERE k = 4) FROM u GROUP BY grp}",
     "SELECT {concat('[', kind, ']') ->> 0|CAST(kind AS TEXT)}, avg(amt) FROM o GROUP BY 1",
     "{SELECT avg((SELECT count(*) FROM p WHERE w < val)) FROM u|SELECT avg(n) FROM (SELECT count(w) n FROM u LEFT JOIN p ON w < val GROUP BY id)}",
